@@ -1,0 +1,71 @@
+"""Objects whose tensors share one leading batch axis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T", bound="Batched")
+
+
+class Batched:
+    """Every tensor attribute has a leading axis of length B, or 1 if the batch shares it.
+
+    Attributes that are `Batched` themselves, or tuples of either, are followed. Anything else is
+    carried along untouched, except `_cache`, which is dropped when a tensor changes.
+    """
+
+    def map_tensors(self: T, function: Callable[[Tensor], Tensor]) -> T:
+        """A copy with `function` applied to each tensor; `self` if that changes none."""
+        changes = {}
+        for name, value in vars(self).items():
+            mapped = _map(value, function)
+            if mapped is not value:
+                changes[name] = mapped
+        return self.replace(**changes) if changes else self
+
+    def replace(self: T, **changes: Any) -> T:
+        """A shallow copy with some attributes changed."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        vars(other).pop("_cache", None)
+        return other
+
+    def select(self: T, items: Tensor) -> T:
+        """The part of the batch at the indices `items`."""
+        return self.map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, items))
+
+    def tensors(self) -> list[Tensor]:
+        found: list[Tensor] = []
+
+        def collect(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return tensor
+
+        self.map_tensors(collect)
+        return found
+
+    def with_tensors(self: T, tensors: Iterable[Tensor]) -> T:
+        """The inverse of `tensors`."""
+        source = iter(tensors)
+        return self.map_tensors(lambda _: next(source))
+
+    def cached(self, key: str, compute: Callable[[], Any]) -> Any:
+        cache = vars(self).setdefault("_cache", {})
+        if key not in cache:
+            cache[key] = compute()
+        return cache[key]
+
+
+def _map(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Tensor):
+        return function(value)
+    if isinstance(value, Batched):
+        return value.map_tensors(function)
+    if type(value) is tuple:
+        mapped = tuple(_map(part, function) for part in value)
+        if any(new is not old for new, old in zip(mapped, value)):
+            return mapped
+    return value

@@ -1,0 +1,188 @@
+"""Bringing a problem's inputs to one device, one dtype and one flat batch axis."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._batched import Batched
+from ._inputs import Shape
+
+# A parameter's kind is the number of its own axes; the axes before those are batch axes.
+SCALAR, VECTOR, MATRIX = 0, 1, 2
+ENTRYWISE = -1  # one value per entry of the argument, or anything that broadcasts to that
+
+P = TypeVar("P", bound="Parametrized")
+
+
+class Input(NamedTuple):
+    name: str
+    array: Any
+    batch_shape: Shape
+    is_data: bool = True  # data decides the result's dtype; penalties and bounds follow it
+
+
+def describe(name: str, array: Any, kind: int, shape: Shape, is_data: bool = True) -> Input:
+    """Split off the batch axes of an input that goes with an argument of shape `shape`."""
+    given = tuple(array.shape)
+    if kind != ENTRYWISE:
+        if len(given) < kind:
+            raise ValueError(f"{name} needs at least {kind} axes, but its shape is {given}")
+        return Input(name, array, given[: len(given) - kind], is_data)
+    if any(have not in (1, want) for have, want in zip(reversed(given), reversed(shape))):
+        raise ValueError(f"{name} has shape {given}, which does not broadcast to (..., *{shape})")
+    if len(shape) == 1 and shape != (1,) and given == (*shape, 1):
+        raise ValueError(
+            f"{name} has shape {given}, which would be read as a batch of {shape[0]}. Drop the "
+            f"last axis for one problem, or expand it to {shape + shape} for a batch."
+        )
+    return Input(name, array, given[: max(len(given) - len(shape), 0)], is_data)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """What all the tensors of one solve have in common."""
+
+    batch_shape: Shape
+    dtype: torch.dtype
+    device: torch.device
+    result_dtype: torch.dtype
+
+    @staticmethod
+    def of(inputs: Iterable[Input], dtype: torch.dtype | None = None) -> Frame:
+        inputs = list(inputs)
+        device = _common_device(inputs)
+        if dtype is None:
+            dtype = torch.float32 if device.type == "mps" else torch.float64
+        result_dtype = _common_dtype(inputs) or dtype
+        return Frame(_common_batch_shape(inputs), dtype, device, result_dtype)
+
+    @property
+    def batch_size(self) -> int:
+        return math.prod(self.batch_shape)
+
+    def tensor(self, array: Any, dtype: torch.dtype | None = None) -> Tensor:
+        return to_tensor(array, dtype or self.dtype, self.device)
+
+    def flatten(self, array: Any, kind: int, shape: Shape = ()) -> Tensor:
+        """`array` with one batch axis, of length 1 if it is shared.
+
+        Scalars become (B, 1), and entrywise values (B, n) or (B, 1).
+        """
+        tensor = self.tensor(array)
+        split = max(tensor.ndim - (len(shape) if kind == ENTRYWISE else kind), 0)
+        batch, own = tensor.shape[:split], tensor.shape[split:]
+        if kind == SCALAR:
+            flat: Shape = (1,)
+        elif kind != ENTRYWISE:
+            flat = own
+        elif own.numel() == 1:
+            flat = (1,)
+        else:
+            tensor, own, flat = (
+                tensor.expand(*batch, *shape),
+                torch.Size(shape),
+                (math.prod(shape),),
+            )
+        if batch.numel() == 1:
+            return tensor.reshape(1, *flat)
+        return tensor.expand((*self.batch_shape, *own)).reshape(self.batch_size, *flat)
+
+
+def to_tensor(array: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
+    if not isinstance(array, Tensor):
+        array = np.asarray(array)
+        if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+            array = array.astype(array.dtype.newbyteorder("="), order="C")
+        if array.flags.writeable:
+            array = torch.from_numpy(array)
+        else:
+            with warnings.catch_warnings():  # inputs are never written to
+                warnings.simplefilter("ignore", UserWarning)
+                array = torch.from_numpy(array)
+    return array.to(device=device, dtype=dtype)
+
+
+def _common_device(inputs: list[Input]) -> torch.device:
+    tensors = [given for given in inputs if isinstance(given.array, Tensor)]
+    # As in torch, a 0-d tensor on the CPU goes with any device.
+    placed = [given for given in tensors if given.array.ndim or given.array.device.type != "cpu"]
+    if not placed:
+        return torch.device("cpu")
+    first = placed[0]
+    for other in placed:
+        if other.array.device != first.array.device:
+            raise ValueError(
+                f"{first.name} is on {first.array.device} but {other.name} is on "
+                f"{other.array.device}; move them to one device"
+            )
+    return first.array.device
+
+
+def _common_dtype(inputs: list[Input]) -> torch.dtype | None:
+    """The promoted floating dtype of the most telling inputs: tensors of data come first."""
+    best: tuple[bool, ...] = ()
+    common = None
+    for given in inputs:
+        is_tensor = isinstance(given.array, Tensor)
+        dtype = given.array.dtype if is_tensor else _NUMPY_FLOATS.get(given.array.dtype.name)
+        if dtype is None or not dtype.is_floating_point:
+            continue
+        rank = (given.array.ndim > 0 and given.is_data, is_tensor, given.array.ndim > 0)
+        if rank > best or common is None:
+            best, common = rank, dtype
+        elif rank == best:
+            common = torch.promote_types(common, dtype)
+    return common
+
+
+_NUMPY_FLOATS = {"float16": torch.float16, "float32": torch.float32, "float64": torch.float64}
+
+
+def _common_batch_shape(inputs: list[Input]) -> Shape:
+    shape: Shape = ()
+    for given in inputs:
+        if given.batch_shape and given.batch_shape != shape:
+            try:
+                shape = np.broadcast_shapes(shape, given.batch_shape)
+            except ValueError:
+                batches = ", ".join(f"{i.name} {i.batch_shape}" for i in inputs if i.batch_shape)
+                raise ValueError(f"the batch shapes do not broadcast: {batches}") from None
+    return shape
+
+
+class Parametrized(Batched):
+    """An atom or operator. It holds its inputs as given, until `bind` prepares a private copy."""
+
+    parameters: ClassVar[Mapping[str, int]] = {}
+    """The attributes that hold real inputs (or None), with the kind of each."""
+
+    _holds_data: ClassVar[bool] = False
+    shape: Shape  # of one item's argument; set by `bind`
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        """The real inputs, for an argument of shape `shape`."""
+        for name, kind in self.parameters.items():
+            array = getattr(self, name)
+            if array is not None:
+                yield describe(name, array, kind, shape, self._holds_data)
+
+    def bind(self: P, shape: Shape, frame: Frame) -> P:
+        """A copy for arguments of shape `shape`, whose parameters have one flat batch axis.
+
+        Override it to check `shape`, and to move index tensors by `frame.tensor`.
+        """
+        given = {name: getattr(self, name) for name in self.parameters}
+        flat = {
+            name: frame.flatten(array, self.parameters[name], shape)
+            for name, array in given.items()
+            if array is not None
+        }
+        return self.replace(shape=shape, **flat)

@@ -1,0 +1,44 @@
+"""Gathers and scatters along the last axis, with indices that broadcast."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def gather(values: Tensor, index: Tensor) -> Tensor:
+    """values[..., b, index[b, j]] for `index` of shape (B, k) or (1, k)."""
+    lead = (*values.shape[:-2], max(values.shape[-2], index.shape[0]))
+    return values.expand(*lead, -1).gather(-1, index.expand(*lead, -1))
+
+
+def scatter_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """The adjoint of `gather`: entry i sums the values whose index is i."""
+    if size == 1:
+        return values.sum(-1, keepdim=True)
+    lead = (*values.shape[:-2], max(values.shape[-2], index.shape[0]))
+    total = values.new_zeros(*lead, size)
+    return total.scatter_add(-1, index.expand(*lead, -1), values.expand(*lead, -1))
+
+
+def padded_nonzero(mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each row of `mask` holds, padded to the longest row, and which slots are real."""
+    position = mask.cumsum(-1)
+    counts = position[:, -1:]
+    width = max(int(counts.max()), 1)
+    slots = torch.arange(1, width + 1, device=mask.device)
+    index = torch.searchsorted(position, slots.expand(len(mask), -1).contiguous())
+    return index.clamp_max_(mask.shape[-1] - 1), slots <= counts
+
+
+def split(values: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, ...]:
+    """Cut the last axis into blocks. A single column stands for all of them."""
+    if values.shape[-1] == 1:
+        return (values,) * len(sizes)
+    return values.split_with_sizes(sizes, -1)
+
+
+def join(blocks: list[Tensor], sizes: tuple[int, ...]) -> Tensor:
+    """The inverse of `split`, for blocks that only broadcast to their size and to each other."""
+    lead = max((block.shape[:-1] for block in blocks), key=lambda shape: shape.numel())
+    return torch.cat([block.expand(*lead, size) for block, size in zip(blocks, sizes)], -1)

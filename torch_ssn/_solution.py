@@ -1,0 +1,69 @@
+"""What a solve returns, and how it reports failure."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(enum.IntEnum):
+    """How one item's solve ended."""
+
+    SOLVED = 0
+    INACCURATE = 1
+    MAX_ITER = 2
+    TIME_LIMIT = 3
+    INFEASIBLE = 4
+    UNBOUNDED = 5
+    NUMERICAL_ERROR = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what may help."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SOLVED: "the residual is within tol",
+    Status.INACCURATE: "progress stopped short of tol; loosen tol or rescale the data",
+    Status.MAX_ITER: "the best iterate is returned; raise max_iter or loosen tol",
+    Status.TIME_LIMIT: "the best iterate is returned; raise time_limit or loosen tol",
+    Status.INFEASIBLE: "no point meets the constraints; check them and the bounds",
+    Status.UNBOUNDED: "the objective has no lower bound; add bounds or a penalty",
+    Status.NUMERICAL_ERROR: "the iteration overflowed; rescale the data",
+}
+
+
+class SolverWarning(RuntimeWarning):
+    """An item was not solved, or a gradient may be inaccurate."""
+
+
+class SolverError(RuntimeError):
+    """An item was not solved, and `on_failure` is "raise"."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of a solve. Every tensor starts with the batch shape."""
+
+    x: Any
+    """The minimiser; a dict of tensors if the problem has named blocks."""
+    duals: tuple[Tensor, ...]
+    """One multiplier ν per constraint, then one per term, with 0 ∈ ∂p + c + Qx + Σ opᵀν."""
+    objective: Tensor
+    status: Tensor
+    """Codes of `Status`."""
+    residual: Tensor
+    """The largest relative KKT residual or gap."""
+    iterations: Tensor
+    """Newton steps."""
+    intercept: Tensor | None = None
+    """Of a regression model; zero unless one was fitted."""
+    _state: Any = field(default=None, repr=False)
+
+    @property
+    def solved(self) -> Tensor:
+        return self.status == Status.SOLVED

@@ -1,0 +1,201 @@
+"""Atoms made of other atoms. They are built from bound atoms, and so are bound themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from .._indexing import join, split
+from ..jacobians import BlockDiagonal, Diagonal, Jacobian
+from ._base import Atom
+
+
+def take(parameter: Tensor, index: Tensor) -> Tensor:
+    """Some entries of a bound entrywise parameter."""
+    return parameter if parameter.shape[-1] == 1 else parameter.index_select(-1, index)
+
+
+class Zero(Atom):
+    """f(x) = 0."""
+
+    separable = sign_symmetric = indicator = True
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        return u, Diagonal(torch.ones_like(u))
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return u
+
+
+class _Wrapper(Atom):
+    def __init__(self, atom: Atom) -> None:
+        self.atom, self.shape = atom, atom.shape
+        self.separable, self.finite, self.indicator = atom.separable, atom.finite, atom.indicator
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.atom.value(x)
+
+    def tie(self, values: Tensor) -> Tensor:
+        return self.atom.tie(values)
+
+    def widen(self, chosen: Tensor) -> Tensor:
+        return self.atom.widen(chosen)
+
+
+class Shifted(_Wrapper):
+    """f(x − shift)."""
+
+    def __init__(self, atom: Atom, shift: Tensor) -> None:
+        super().__init__(atom)
+        self.shift, self.quadratic = shift, atom.quadratic
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.atom.value(x - self.shift)
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        x, jacobian = self.atom.linearize(u - self.shift, step)
+        return x + self.shift, jacobian
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self.atom.prox(u - self.shift, step) + self.shift
+
+    def curvature(self) -> Tensor | None:
+        return self.atom.curvature()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.atom.gradient(x - self.shift)
+
+
+def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Like `clamp`, but an entry at a bound sends all its gradient to that bound."""
+    if not torch.is_grad_enabled():
+        return x.clamp(lower, upper)
+    # Where the bounds meet, the side that x comes from is the one that binds.
+    return torch.where(x <= lower, lower, torch.where(x >= upper, upper, x))
+
+
+class Clipped(_Wrapper):
+    """f within bounds, where `f.clips_to` them."""
+
+    def __init__(self, atom: Atom, lower: Tensor, upper: Tensor) -> None:
+        super().__init__(atom)
+        self.lower, self.upper, self.finite = lower, upper, False
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        x, jacobian = self.atom.linearize(u, step)
+        inside = (x > self.lower) & (x < self.upper)
+        return clip(x, self.lower, self.upper), jacobian.masked(inside)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return clip(self.atom.prox(u, step), self.lower, self.upper)
+
+    def restrict(self, index: Tensor) -> Atom | None:
+        atom = self.atom.restrict(index)
+        if atom is None or (self.lower > 0).any() or (self.upper < 0).any():
+            return None
+        return Clipped(atom, take(self.lower, index), take(self.upper, index))
+
+
+class OnOrthant(_Wrapper):
+    """A sign-symmetric f on x ≥ 0, whose prox is that of f at the positive part."""
+
+    def __init__(self, atom: Atom) -> None:
+        super().__init__(atom)
+        self.finite = False
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        x, jacobian = self.atom.linearize(u.relu(), step)
+        return x, jacobian.masked(u > 0)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self.atom.prox(u.relu(), step)
+
+    def restrict(self, index: Tensor) -> Atom | None:
+        atom = self.atom.restrict(index)
+        return None if atom is None else OnOrthant(atom)
+
+
+class BlockSum(Atom):
+    """Σ fᵢ(xᵢ) over consecutive blocks xᵢ."""
+
+    def __init__(self, parts: tuple[Atom, ...]) -> None:
+        self.parts = parts
+        self.sizes = tuple(torch.Size(part.shape).numel() for part in parts)
+        self.shape = (sum(self.sizes),)
+        self.separable = all(part.separable for part in parts)
+        self.finite = all(part.finite for part in parts)
+        self.indicator = all(part.indicator for part in parts)
+        self.quadratic = all(part.quadratic for part in parts)
+
+    @staticmethod
+    def of(parts: list[Atom]) -> Atom:
+        return parts[0] if len(parts) == 1 else BlockSum(tuple(parts))
+
+    def _with_blocks(self, *vectors: Tensor) -> Iterator[tuple]:
+        return zip(self.parts, *(split(vector, self.sizes) for vector in vectors))
+
+    def _with_steps(self, u: Tensor, step: Tensor) -> Iterator[tuple[Atom, Tensor, Tensor]]:
+        for part, block, own in self._with_blocks(u, step):
+            # Joining the blocks spread a part's single step over its entries.
+            yield part, block, own[:, :1] if has_one_step(part) else own
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.stack([part.value(block) for part, block in self._with_blocks(x)]).sum(0)
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        blocks, parts = zip(*(f.linearize(v, s) for f, v, s in self._with_steps(u, step)))
+        return torch.cat(blocks, -1), BlockDiagonal.of(parts, self.sizes)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return torch.cat([f.prox(v, s) for f, v, s in self._with_steps(u, step)], -1)
+
+    def tie(self, values: Tensor) -> Tensor:
+        return join([part.tie(block) for part, block in self._with_blocks(values)], self.sizes)
+
+    def curvature(self) -> Tensor | None:
+        bounds = [bound for part in self.parts if (bound := part.curvature()) is not None]
+        return join(bounds, self.sizes) if len(bounds) == len(self.parts) else None
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return torch.cat([part.gradient(block) for part, block in self._with_blocks(x)], -1)
+
+    def widen(self, chosen: Tensor) -> Tensor:
+        blocks = []
+        for part, block, sieves in zip(self.parts, chosen.split(self.sizes), self._sieves(chosen)):
+            block = block.clone()
+            block[0] |= ~block.any()  # no block may be empty
+            blocks.append(part.widen(block) if sieves else torch.ones_like(block))
+        return torch.cat(blocks)
+
+    def restrict(self, index: Tensor) -> Atom | None:
+        sieves = self._sieves(index)
+        if not any(sieves):
+            return None
+        parts = []
+        for part, start, size, sieve in zip(
+            self.parts, accumulate(self.sizes, initial=0), self.sizes, sieves
+        ):
+            own = index[(index >= start) & (index < start + size)] - start
+            parts.append((part.restrict(own) if sieve else None) or part)
+        return BlockSum(tuple(parts))
+
+    def _sieves(self, like: Tensor) -> list[bool]:
+        return self.cached("sieves", lambda: [can_sieve(f, like.device) for f in self.parts])
+
+
+def has_one_step(atom: Atom) -> bool:
+    while isinstance(atom, _Wrapper):
+        atom = atom.atom
+    return not atom.separable and type(atom).tie is Atom.tie
+
+
+def can_sieve(atom: Atom, device: torch.device) -> bool:
+    chosen = torch.zeros(torch.Size(atom.shape).numel(), dtype=torch.bool, device=device)
+    chosen[0] = True
+    return atom.restrict(atom.widen(chosen).nonzero().squeeze(-1)) is not None

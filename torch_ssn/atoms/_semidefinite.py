@@ -1,0 +1,96 @@
+"""Sets of symmetric matrices that are defined by their eigenvalues."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import SCALAR, Frame
+from .._inputs import Shape, real_input, value_range
+from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
+from ..jacobians._symmetric import divided_differences
+from ._base import Atom
+from ._capped_simplex import centring, project_capped_simplex
+
+
+class EigenvalueAtom(Atom):
+    """A function of the eigenvalues of a symmetric matrix, infinite on other matrices."""
+
+    finite = False
+    traceable = False
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        if len(shape) < 2 or shape[-1] != shape[-2]:
+            raise ValueError(f"{type(self).__name__} needs square matrices, not shape {shape}")
+        return super().bind(shape, frame)
+
+    def decompose(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Ascending eigenvalues (B, C, n) and eigenvectors of the C symmetrised matrices in u."""
+        matrices = u.detach().unflatten(-1, (-1, *self.shape[-2:]))
+        # eigh would raise for the whole batch on one item's NaN.
+        return torch.linalg.eigh(((matrices + matrices.mT) / 2).nan_to_num_(0.0, 0.0, 0.0))
+
+    @staticmethod
+    def compose(eigenvalues: Tensor, basis: Tensor) -> Tensor:
+        matrices = (basis * eigenvalues.unsqueeze(-2)) @ basis.mT
+        return ((matrices + matrices.mT) / 2).flatten(1)
+
+
+class PSD(EigenvalueAtom):
+    """The cone of symmetric positive semidefinite matrices; with shape (C, n, n), C such cones."""
+
+    indicator = True
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        eigenvalues, basis = self.decompose(u)
+        order = eigenvalues.shape[-1]
+        fewest, most = (int(count) for count in value_range((eigenvalues > 0).sum(-1)))
+        positive = max(most, 1)
+        x = self.compose(eigenvalues[..., -positive:].relu(), basis[..., -positive:])
+        # The Jacobian is 0 among the negative eigenvalues and 1 among the positive ones, so only
+        # one of the two sides needs rows. The low-rank form also has a thin factor.
+        if most <= 3 * (order - fewest):
+            eigenvalues, basis, rank, rest = eigenvalues.flip(-1), basis.flip(-1), positive, 0.0
+        else:
+            rank, rest = max(order - fewest, 1), 1.0
+        slopes = (eigenvalues > 0).to(u.dtype)
+        weights = divided_differences(eigenvalues, eigenvalues.relu(), slopes, rank)
+        return x, SymmetricSpectral(basis, weights, Diagonal(slopes[..., :rank].flatten(1)), rest)
+
+    def tie(self, values: Tensor) -> Tensor:
+        blocks = values.unflatten(-1, (-1, self.shape[-1] ** 2))
+        return blocks.mean(-1, keepdim=True).expand_as(blocks).flatten(1)
+
+
+class Fantope(EigenvalueAtom):
+    """The set 0 ⪯ X ⪯ I, tr X = rank: the convex hull of the projectors of that rank."""
+
+    parameters = {"rank": SCALAR}
+    indicator = True
+
+    def __init__(self, rank: Any = 1) -> None:
+        self.rank = real_input(rank, "rank", positive=True)
+
+    def bind(self, shape: Shape, frame: Frame) -> Fantope:
+        if len(shape) != 2:
+            raise ValueError(f"Fantope needs one square matrix, not shape {shape}")
+        if (self.rank > shape[-1]).any():
+            raise ValueError(f"rank must be at most the order of the matrix, {shape[-1]}")
+        return super().bind(shape, frame)
+
+    def value(self, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        eigenvalues, basis = (part.flip(-1) for part in self.decompose(u))
+        projected, free = project_capped_simplex(eigenvalues[:, 0], self.rank, u.new_ones(1, 1))
+        rank = max(int((free | (projected > 0)).sum(-1).max()), 1)
+        x = self.compose(projected[:, None, :rank], basis[..., :rank])
+        slopes = free.to(u.dtype)[:, None]
+        weights = divided_differences(eigenvalues, projected.detach()[:, None], slopes, rank)
+        return x, SymmetricSpectral(basis, weights, centring(free[:, :rank], u.dtype))

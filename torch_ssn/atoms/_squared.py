@@ -1,0 +1,36 @@
+"""The squared ℓ2 norm."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from torch import Tensor
+
+from .._binding import ENTRYWISE, SCALAR
+from .._inputs import real_input
+from ..jacobians import Diagonal, Jacobian
+from ._base import Atom
+
+
+class SquaredL2(Atom):
+    """½ lam Σ wᵢxᵢ². With a shift it is the least-squares loss."""
+
+    parameters = {"lam": SCALAR, "weights": ENTRYWISE}
+    separable = sign_symmetric = quadratic = True
+
+    def __init__(self, lam: Any = 1.0, weights: Any = None) -> None:
+        self.lam = real_input(lam, "lam", nonnegative=True)
+        self.weights = None if weights is None else real_input(weights, "weights", nonnegative=True)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (self.curvature() * x.square()).sum(-1) / 2
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        slope = (1 + step * self.curvature()).reciprocal()
+        return slope * u, Diagonal(slope.expand_as(u))
+
+    def curvature(self) -> Tensor:
+        return self.lam if self.weights is None else self.lam * self.weights
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.curvature() * x

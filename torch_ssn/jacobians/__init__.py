@@ -1,0 +1,10 @@
+"""The structured forms in which an atom returns the Jacobian of its prox."""
+
+from ._base import Jacobian
+from ._blocks import BlockDiagonal
+from ._diagonal import Diagonal
+from ._eigenbasis import Eigenbasis
+from ._segments import Segments
+from ._symmetric import SymmetricSpectral
+
+__all__ = ["BlockDiagonal", "Diagonal", "Eigenbasis", "Jacobian", "Segments", "SymmetricSpectral"]

@@ -1,0 +1,115 @@
+"""What the solver asks of a linear map."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._binding import Frame, Parametrized
+from .._inputs import Shape
+
+
+class Entries(NamedTuple):
+    """A sparse matrix by coordinates; repeated ones add up."""
+
+    rows: Tensor  # (nnz,)
+    columns: Tensor  # (nnz,)
+    values: Tensor  # (B, nnz) or (1, nnz)
+
+
+class Operator(Parametrized, ABC):
+    """A batch of linear maps K from ℝⁿ to ℝᵐ.
+
+    The methods below `bind` run on a bound copy and take flat vectors, (..., B, n) or (..., B, m).
+    `forward` and `adjoint` are differentiable, in the vector and in the parameters.
+    """
+
+    _holds_data = True
+    out_shape: Shape
+
+    @abstractmethod
+    def output_shape(self, shape: Shape) -> Shape:
+        """The shape of Kx for one x of shape `shape`; a ValueError if K cannot take it."""
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        bound = super().bind(shape, frame)
+        bound.out_shape = self.output_shape(shape)
+        return bound
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """(m, n)."""
+        return math.prod(self.out_shape), math.prod(self.shape)
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor: ...
+
+    @property
+    def cost(self) -> float:
+        """Rough multiplications in one product."""
+        return 20.0 * sum(self.size)
+
+    def squared(self, like: Tensor) -> Operator:
+        """The operator whose entries are the squares of these, for scaling and preconditioning.
+
+        `like` is any (B, ·) tensor of the solve. The default has the mean square in every entry.
+        """
+        return _Constant.probing(self, like)
+
+    def columns(self, index: Tensor, like: Tensor) -> Tensor:
+        """The columns at `index`, (B, k) or (1, k), as dense rows: (B, k, m) or (1, k, m)."""
+        index = index.expand(len(like), -1).T.unsqueeze(-1)
+        units = like.new_zeros(*index.shape[:2], self.size[1]).scatter_(-1, index, 1.0)
+        return self.forward(units).transpose(0, 1)
+
+    def restrict(self, index: Tensor) -> Operator | None:
+        """The operator of the sorted columns `index` alone, where that is cheaper to apply."""
+        return None
+
+    def entries(self, like: Tensor) -> Entries | None:
+        """The nonzero entries, if K is an explicit matrix."""
+        return None
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether most entries are stored, so that a sparse factorisation cannot pay."""
+        return False
+
+
+def random_like(like: Tensor, size: int) -> Tensor:
+    """The same normal vector for every item and every call; the global generator is not touched."""
+    generator = torch.Generator().manual_seed(0)
+    vector = torch.randn(1, size, generator=generator, dtype=like.dtype, device="cpu")
+    return vector.to(like.device).expand(len(like), -1)
+
+
+class _Constant(Operator):
+    """The same number in every entry."""
+
+    def __init__(self, entry: Tensor, shape: Shape, out_shape: Shape) -> None:
+        self.entry, self.shape, self.out_shape = entry, shape, out_shape
+
+    @staticmethod
+    def probing(operator: Operator, like: Tensor) -> _Constant:
+        m, n = operator.size
+        image = operator.forward(random_like(like, n).sign())
+        entry = image.square().sum(-1, keepdim=True) / (m * n)
+        return _Constant(entry, operator.shape, operator.out_shape)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        return self.out_shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        total = self.entry * x.sum(-1, keepdim=True)
+        return total.expand(*total.shape[:-1], self.size[0])
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        total = self.entry * y.sum(-1, keepdim=True)
+        return total.expand(*total.shape[:-1], self.size[1])

@@ -1,0 +1,80 @@
+"""Dense matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import MATRIX, Input, describe
+from .._inputs import Shape, real_input
+from ._base import Entries, Operator
+
+_COPY_LIMIT = 1 << 23  # entries; a larger matrix is not worth its transposed copy in memory
+
+
+class Dense(Operator):
+    """x ↦ matrix · vec(x), for a matrix of shape (..., m, n). `name` is used in error messages."""
+
+    parameters = {"matrix": MATRIX}
+
+    def __init__(self, matrix: Any, *, name: str = "matrix") -> None:
+        self.matrix, self.name = real_input(matrix, name), name
+        if self.matrix.ndim < 2:
+            raise ValueError(f"{name} must have shape (..., m, n), not {tuple(self.matrix.shape)}")
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        yield describe(self.name, self.matrix, MATRIX, shape)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        m, n = self.matrix.shape[-2:]
+        if n != math.prod(shape):
+            raise ValueError(f"{self.name} has {n} columns, but the variable has shape {shape}")
+        return (m,)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return _times(x, self.matrix.mT)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _times(y, self.matrix)
+
+    @property
+    def cost(self) -> float:
+        return math.prod(self.size)
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+    def squared(self, like: Tensor) -> Dense:
+        return self.cached("squared", lambda: self.replace(matrix=self.matrix.square()))
+
+    def columns(self, index: Tensor, like: Tensor) -> Tensor:
+        (m, n), batch = self.size, len(self.matrix)
+        if batch > 1:
+            index = index + n * torch.arange(batch, device=index.device).unsqueeze(-1)
+        if batch > 1 or m * n <= _COPY_LIMIT or self.matrix.mT.is_contiguous():
+            rows = self.cached("transposed", lambda: self.matrix.mT.reshape(-1, m).contiguous())
+            return rows.index_select(0, index.flatten()).unflatten(0, index.shape)
+        chosen = self.matrix[0].gather(1, index.reshape(1, -1).expand(m, -1))
+        return chosen.T.contiguous().unflatten(0, index.shape)
+
+    def restrict(self, index: Tensor) -> Dense:
+        matrix = self.columns(index.unsqueeze(0), self.matrix).mT
+        return self.replace(matrix=matrix, shape=(len(index),))
+
+    def entries(self, like: Tensor) -> Entries:
+        rows, columns = (self.matrix != 0).any(0).nonzero(as_tuple=True)
+        return Entries(rows, columns, self.matrix[:, rows, columns])
+
+
+def _times(v: Tensor, matrix: Tensor) -> Tensor:
+    """Row vectors (..., B, k) times matrices (B or 1, k, l)."""
+    if len(matrix) == 1:
+        return v @ matrix.squeeze(0)
+    if v.ndim == 2:
+        return (v.unsqueeze(-2) @ matrix).squeeze(-2)
+    return torch.einsum("...bk,bkl->...bl", v, matrix)
