@@ -5,6 +5,15 @@ from ._blocks import BlockDiagonal
 from ._diagonal import Diagonal
 from ._eigenbasis import Eigenbasis
 from ._segments import Segments
+from ._slices import Slices
 from ._symmetric import SymmetricSpectral
 
-__all__ = ["BlockDiagonal", "Diagonal", "Eigenbasis", "Jacobian", "Segments", "SymmetricSpectral"]
+__all__ = [
+    "BlockDiagonal",
+    "Diagonal",
+    "Eigenbasis",
+    "Jacobian",
+    "Segments",
+    "Slices",
+    "SymmetricSpectral",
+]

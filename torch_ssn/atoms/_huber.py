@@ -1,0 +1,44 @@
+"""The Huber loss."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import ENTRYWISE, SCALAR
+from .._inputs import real_input
+from ..jacobians import Diagonal, Jacobian
+from ._calculus import clip
+from ._common import Penalty, optional_weights
+
+
+class Huber(Penalty):
+    """lam Σ wᵢ h(xᵢ), where h(t) is t²/2 for |t| ≤ delta and delta (|t| − delta/2) beyond."""
+
+    parameters = {"delta": SCALAR, "lam": SCALAR, "weights": ENTRYWISE}
+    separable = sign_symmetric = True
+
+    def __init__(self, delta: Any = 1.0, lam: Any = 1.0, weights: Any = None) -> None:
+        super().__init__(lam)
+        self.delta = real_input(delta, "delta", positive=True)
+        self.weights = optional_weights(weights)
+
+    def value(self, x: Tensor) -> Tensor:
+        slope = clip(x, -self.delta, self.delta)
+        return (self.curvature() * slope * (x - slope / 2)).sum(-1)
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        strength = step * self.curvature()
+        damping = (1 + strength).reciprocal()
+        damped = damping * u
+        inside = damped.abs() < self.delta
+        x = torch.where(inside, damped, u - strength * self.delta * u.sign())
+        return x, Diagonal(torch.where(inside, damping, 1.0))
+
+    def curvature(self) -> Tensor:
+        return self.lam if self.weights is None else self.lam * self.weights
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.curvature() * clip(x, -self.delta, self.delta)

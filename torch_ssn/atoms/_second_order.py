@@ -1,0 +1,68 @@
+"""Products of second-order cones."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import Frame
+from .._inputs import Shape
+from ..jacobians import Jacobian, Segments
+from ._common import Indicator, nonzero, safe_sqrt, whole_numbers
+from ._partition import Partition
+
+
+class SOC(Indicator):
+    """The cone of the points (t, z) with ‖z‖₂ ≤ t.
+
+    With `sizes`, consecutive blocks of those sizes each lie in such a cone, t first.
+    """
+
+    cones: Partition
+    is_head: Tensor
+
+    def __init__(self, sizes: Any = None) -> None:
+        self.sizes = None if sizes is None else whole_numbers(sizes, "sizes").reshape(1, -1)
+        if self.sizes is not None and (self.sizes < 1).any():
+            raise ValueError("sizes must all be at least 1")
+
+    def bind(self, shape: Shape, frame: Frame) -> SOC:
+        size = math.prod(shape)
+        sizes = frame.tensor([[size]] if self.sizes is None else self.sizes, torch.long)
+        if sizes.sum() != size:
+            raise ValueError(f"sizes add up to {int(sizes.sum())}, but there are {size} entries")
+        cones = Partition(torch.repeat_interleave(sizes[0])[None], sizes.shape[-1])
+        is_head = torch.zeros_like(cones.labels, dtype=torch.bool).scatter_(-1, cones.first, True)
+        return super().bind(shape, frame).replace(sizes=sizes, cones=cones, is_head=is_head)
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        cones = self.cones
+        x, factor, norms, beside = self._project(u)
+        beside = cones.spread(beside.to(u.dtype))
+        # Beside the cone, the projection follows the ray through x and ignores the normal there.
+        ray = torch.where(self.is_head, 1.0, u / cones.spread(nonzero(norms))) * beside * 0.5**0.5
+        normal = torch.where(self.is_head, -ray, ray)
+        eigenvalues = torch.maximum(factor, beside), factor * (1 - beside)
+        return x, Segments(factor, cones.labels, cones.count, (ray, normal), eigenvalues)
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self._project(u)[0]
+
+    def tie(self, values: Tensor) -> Tensor:
+        return self.cones.average(values)
+
+    def _project(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The projection, the factor on each z, each ‖z‖, and the cones that u lies beside."""
+        cones = self.cones
+        heads = cones.heads(u)
+        norms = safe_sqrt(cones.sum(u.masked_fill(self.is_head, 0.0).square()))
+        beside, upper = norms > heads.abs(), heads > 0
+        middle = (heads + norms) / 2
+        factor = cones.spread(torch.where(beside, middle / nonzero(norms), upper.to(u.dtype)))
+        x = (factor * u).scatter(
+            -1, cones.first.expand_as(heads), torch.where(beside, middle, heads * upper)
+        )
+        return x, factor, norms, beside
