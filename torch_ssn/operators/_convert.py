@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._inputs import is_sparse
 from ._base import Operator
 from ._dense import Dense
 from ._identity import Identity
+from ._sparse import Sparse
 
 
 def as_operator(value: Any, name: str) -> Operator:
@@ -14,4 +16,12 @@ def as_operator(value: Any, name: str) -> Operator:
         return value
     if value is None:
         return Identity()
+    if is_sparse(value):
+        return Sparse(value, name=name)
+    if isinstance(value, type) and issubclass(value, Operator):
+        raise TypeError(f"{name} is a class; pass an instance, {value.__name__}(...)")
+    if callable(value):
+        raise TypeError(
+            f"{name} is a function; wrap a linear function of tensors in operators.MatrixFree"
+        )
     return Dense(value, name=name)

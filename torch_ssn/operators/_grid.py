@@ -8,7 +8,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._indexing import join, split
+from .._indexing import join
 from .._inputs import Shape
 from ._base import Entries, Operator
 
@@ -38,12 +38,12 @@ class Grid(Operator):
         return self.out_shape
 
     def forward(self, x: Tensor) -> Tensor:
-        parts = split(x, self.widths)
+        parts = x.split_with_sizes(self.widths, -1)
         images = [(i, op.forward(parts[j])) for op, (i, j) in zip(self.blocks, self.places)]
         return _assemble(images, self.heights, x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        parts = split(y, self.heights)
+        parts = y.split_with_sizes(self.heights, -1)
         images = [(j, op.adjoint(parts[i])) for op, (i, j) in zip(self.blocks, self.places)]
         return _assemble(images, self.widths, y)
 

@@ -1,0 +1,224 @@
+"""Sparse matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from torch import Tensor
+
+from .._binding import MATRIX, VECTOR, Frame, Input, describe
+from .._inputs import Shape, is_sparse, real_input
+from ._autograd import is_tracked, linear
+from ._base import Entries, Operator
+from ._pattern import Pattern
+
+_COST_PER_ENTRY = 4.0  # of a sparse product, in the multiplications of a dense one
+
+
+class Sparse(Operator):
+    """x ↦ matrix · vec(x), for a torch or SciPy sparse matrix of shape (..., m, n).
+
+    The matrix is never made dense, and its gradient lives on its pattern. `values`, of shape
+    (..., nnz), replaces the stored values of one matrix, in the order they are stored. `name` is
+    used in error messages.
+    """
+
+    # A bound copy has these in place of `matrix`.
+    pattern: Pattern
+    by_columns: bool  # whether `pattern` is that of the transpose
+    values: Any
+
+    def __init__(self, matrix: Any, *, values: Any = None, name: str = "matrix") -> None:
+        if not is_sparse(matrix):
+            raise TypeError(f"{name} must be a torch or SciPy sparse matrix; use Dense otherwise")
+        if matrix.ndim < 2:
+            raise ValueError(f"{name} must have shape (..., m, n), not {tuple(matrix.shape)}")
+        if isinstance(matrix, Tensor) and matrix.dense_dim():
+            raise ValueError(f"{name} has dense axes; make every axis sparse")
+        self.matrix, self.name, self.values = _plain_layout(matrix), name, None
+        self.matrix_shape: Shape = tuple(matrix.shape[-2:])
+        stored = real_input(_stored_values(self.matrix), name)
+        if values is not None:
+            self.values = real_input(values, "values")
+            if self.matrix is not matrix or matrix.ndim != 2:
+                raise ValueError(f"with values, {name} must be one COO, CSR or CSC matrix")
+            if self.values.shape[-1:] != stored.shape:
+                raise ValueError(
+                    f"values has shape {tuple(self.values.shape)}, "
+                    f"but {name} stores {len(stored)} entries"
+                )
+
+    @staticmethod
+    def _of_columns(pattern: Pattern, values: Tensor) -> Sparse:
+        """A bound operator whose columns are the rows of `pattern`."""
+        shapes = {"shape": (pattern.height,), "out_shape": (pattern.width,)}
+        return object.__new__(Sparse).replace(
+            pattern=pattern, by_columns=True, values=values, **shapes
+        )
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        if self.values is None:
+            yield describe(self.name, self.matrix, MATRIX, shape)
+        else:
+            yield describe("values", self.values, VECTOR, shape)
+
+    def output_shape(self, shape: Shape) -> Shape:
+        m, n = self.matrix_shape
+        if n != math.prod(shape):
+            raise ValueError(f"{self.name} has {n} columns, but the variable has shape {shape}")
+        return (m,)
+
+    def bind(self, shape: Shape, frame: Frame) -> Sparse:
+        bound = super().bind(shape, frame)
+        pattern, values, bound.by_columns = _read(self.matrix, self.values, frame)
+        return bound.replace(matrix=None, pattern=pattern, values=frame.flatten(values, VECTOR))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._product(self.by_columns, x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._product(not self.by_columns, y)
+
+    @property
+    def cost(self) -> float:
+        return _COST_PER_ENTRY * self.values.shape[-1] + sum(self.size)
+
+    @property
+    def is_dense(self) -> bool:
+        return 2 * self.values.shape[-1] > math.prod(self.size)
+
+    def squared(self, like: Tensor) -> Sparse:
+        return self.cached("squared", lambda: self.replace(values=self.values.square()))
+
+    def columns(self, index: Tensor, like: Tensor) -> Tensor:
+        batch, m = len(self.values), self.size[0]
+        index = index.expand(batch, -1) if batch > 1 else index
+        pattern, places = self._take_columns(index.flatten())
+        slots = pattern.rows.long()
+        values = self.values[slots // max(index.shape[1], 1) if batch > 1 else 0, places]
+        dense = values.new_zeros(index.numel() * m)
+        return dense.index_put_((slots * m + pattern.columns,), values).view(*index.shape, m)
+
+    def restrict(self, index: Tensor) -> Sparse:
+        pattern, places = self._take_columns(index)
+        values = _pick(self.values, places)
+        return self.replace(pattern=pattern, by_columns=True, values=values, shape=(len(index),))
+
+    def entries(self, like: Tensor) -> Entries:
+        rows, columns = self.pattern.rows.long(), self.pattern.columns.long()
+        if self.by_columns:
+            rows, columns = columns, rows
+        return Entries(rows, columns, self.values)
+
+    def _take_columns(self, index: Tensor) -> tuple[Pattern, Tensor]:
+        if self.by_columns:
+            return self.pattern.take(index)
+        transposed, order = self.pattern.transposed
+        pattern, places = transposed.take(index)
+        return pattern, order.index_select(0, places)
+
+    def _product(self, transpose: bool, v: Tensor) -> Tensor:
+        """The stored matrix, or its transpose, times v."""
+        has_kernel = v.device.type in ("cpu", "cuda") and v.numel() > 0 and self.values.numel() > 0
+        if has_kernel and not is_tracked(self.values):
+            times = self._csr_product
+            return linear(v, partial(times, transpose), partial(times, not transpose))
+        pattern = self.pattern
+        to, source, size = pattern.rows, pattern.columns, pattern.height
+        if transpose:
+            to, source, size = source, to, pattern.width
+        terms = self.values * _pick(v, source.long())
+        total = terms.new_zeros(*terms.shape[:-1], size)
+        return total.scatter_add(-1, to.long().expand(terms.shape), terms)
+
+    def _csr_product(self, transpose: bool, v: Tensor) -> Tensor:
+        matrix = self.cached("transpose" if transpose else "matrix", lambda: self._csr(transpose))
+        batch = len(self.values)
+        v = v.expand(*v.shape[:-2], batch, -1) if batch > 1 else v
+        flat = v.reshape(-1, matrix.shape[1])
+        if len(flat) == 1:
+            image = matrix @ flat[0].contiguous()
+        else:
+            image = (matrix @ flat.T.contiguous()).T.contiguous()
+        return image.view(*v.shape[:-1], matrix.shape[0] // batch)
+
+    def _csr(self, transpose: bool) -> Tensor:
+        # A product through `.t()` is far slower than one with a second CSR matrix.
+        if not transpose:
+            return self.pattern.matrix(self.values)
+        pattern, order = self.pattern.transposed
+        return pattern.matrix(_pick(self.values.detach(), order))
+
+
+def _pick(values: Tensor, index: Tensor) -> Tensor:
+    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+
+
+def _layout(matrix: Any) -> str:
+    return str(matrix.layout)[-3:] if isinstance(matrix, Tensor) else matrix.format
+
+
+def _plain_layout(matrix: Any) -> Any:
+    if _layout(matrix) in ("coo", "csr", "csc"):
+        return matrix
+    return matrix.to_sparse_coo() if isinstance(matrix, Tensor) else scipy.sparse.csr_array(matrix)
+
+
+def _stored_values(matrix: Any) -> Any:
+    if not isinstance(matrix, Tensor):
+        return matrix.data
+    return matrix._values() if _layout(matrix) == "coo" else matrix.values()
+
+
+def _read(matrix: Any, values: Any, frame: Frame) -> tuple[Pattern, Tensor, bool]:
+    """The pattern, its values (..., nnz), and whether they are those of the transpose."""
+    layout, is_torch = _layout(matrix), isinstance(matrix, Tensor)
+    batch_shape, (height, width) = tuple(matrix.shape[:-2]), matrix.shape[-2:]
+    if values is None and is_torch and layout == "coo":
+        matrix = matrix.coalesce()
+    if values is None:
+        values = matrix.values() if is_torch else matrix.data
+    values = frame.tensor(values)
+
+    if layout == "coo":
+        if is_torch:
+            index = matrix._indices()
+        else:
+            index = np.stack(matrix.coords if batch_shape else (matrix.row, matrix.col))
+        *items, rows, columns = frame.tensor(index, torch.long)
+        if is_torch and matrix.is_coalesced() and not batch_shape:
+            return Pattern.of(rows, columns, height, width), values, False
+        item = torch.zeros_like(rows)
+        for axis, length in zip(items, batch_shape):
+            item = item * length + axis
+    else:
+        starts, columns = _compressed_indices(matrix, frame)
+        if layout == "csc":
+            height, width = width, height
+        if not batch_shape and (is_torch or matrix.has_canonical_format):
+            return Pattern(starts, columns, width), values, layout == "csc"
+        lines = torch.repeat_interleave(starts.diff().flatten().long())
+        item, rows, columns = lines // height, lines % height, columns.flatten()
+
+    # Sort, add up repeats, and give the whole batch the union of its patterns.
+    keys, places = torch.unique(rows * width + columns, return_inverse=True)
+    lead = () if batch_shape else values.shape[:-1]
+    total = values.new_zeros(*lead, math.prod(batch_shape) * len(keys))
+    total = total.index_add(-1, item * len(keys) + places, values.flatten(len(lead)))
+    pattern = Pattern.of(keys // width, keys % width, height, width)
+    return pattern, total.view(*lead, *batch_shape, len(keys)), layout == "csc"
+
+
+def _compressed_indices(matrix: Any, frame: Frame) -> tuple[Tensor, Tensor]:
+    if not isinstance(matrix, Tensor):
+        dtype = torch.int32 if matrix.indptr.dtype == np.int32 else torch.long
+        return frame.tensor(matrix.indptr, dtype), frame.tensor(matrix.indices, dtype)
+    if _layout(matrix) == "csr":
+        return matrix.crow_indices().to(frame.device), matrix.col_indices().to(frame.device)
+    return matrix.ccol_indices().to(frame.device), matrix.row_indices().to(frame.device)
