@@ -1,6 +1,24 @@
 """Differentiable convex optimisation layers on a semismooth Newton core."""
 
-from . import atoms, jacobians, operators
+from . import atoms, functional, jacobians, nn, operators
+from ._problem import Constraint, Problem, Term
 from ._solution import Solution, SolverError, SolverWarning, Status
+from ._solve import solve
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Constraint",
+    "Problem",
+    "Solution",
+    "SolverError",
+    "SolverWarning",
+    "Status",
+    "Term",
+    "atoms",
+    "functional",
+    "jacobians",
+    "nn",
+    "operators",
+    "solve",
+]

@@ -47,6 +47,10 @@ class Batched:
         self.map_tensors(collect)
         return found
 
+    def batch_size(self) -> int:
+        """B, or 1 if the batch shares every tensor."""
+        return max((len(tensor) for tensor in self.tensors()), default=1)
+
     def with_tensors(self: T, tensors: Iterable[Tensor]) -> T:
         """The inverse of `tensors`."""
         source = iter(tensors)

@@ -1,4 +1,4 @@
-"""Gathers and scatters along the last axis, with indices that broadcast."""
+"""Gathers, scatters and reductions along the last axis, with arguments that broadcast."""
 
 from __future__ import annotations
 
@@ -42,3 +42,16 @@ def join(blocks: list[Tensor], sizes: tuple[int, ...]) -> Tensor:
     """The inverse of `split`, for blocks that only broadcast to their size and to each other."""
     lead = max((block.shape[:-1] for block in blocks), key=lambda shape: shape.numel())
     return torch.cat([block.expand(*lead, size) for block, size in zip(blocks, sizes)], -1)
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Inner products along the last axis, which is kept."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+def norm(v: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(v, dim=-1, keepdim=True)
+
+
+def largest(v: Tensor) -> Tensor:
+    return v.abs().amax(-1, keepdim=True)

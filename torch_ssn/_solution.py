@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -45,6 +45,14 @@ class SolverError(RuntimeError):
     """An item was not solved, and `on_failure` is "raise"."""
 
 
+class WarmStart(NamedTuple):
+    """The solver's last iterate, flat and detached."""
+
+    x: Tensor
+    y: Tensor
+    z: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The result of a solve. Every tensor starts with the batch shape."""
@@ -62,7 +70,7 @@ class Solution:
     """Newton steps."""
     intercept: Tensor | None = None
     """Of a regression model; zero unless one was fitted."""
-    _state: Any = field(default=None, repr=False)
+    _state: WarmStart | None = field(default=None, repr=False)
 
     @property
     def solved(self) -> Tensor:

@@ -189,6 +189,24 @@ class BlockSum(Atom):
         return self.cached("sieves", lambda: [can_sieve(f, like.device) for f in self.parts])
 
 
+def parts_of(atom: Atom) -> tuple[tuple[Atom, ...], tuple[int, ...]]:
+    """The blocks of an atom, and their sizes."""
+    if isinstance(atom, BlockSum):
+        return atom.parts, atom.sizes
+    return (atom,), (torch.Size(atom.shape).numel(),)
+
+
+def anchor(atom: Atom, zeros: Tensor) -> Tensor:
+    """A point on the scale of the atom's data: its shift, moved into its domain."""
+    if isinstance(atom, BlockSum):
+        return torch.cat([anchor(part, block) for part, block in atom._with_blocks(zeros)], -1)
+    if isinstance(atom, Shifted):
+        return anchor(atom.atom, zeros) + atom.shift
+    if atom.finite:
+        return zeros
+    return atom.prox(zeros, zeros.new_full((1, 1), torch.finfo(zeros.dtype).tiny ** 0.5))
+
+
 def has_one_step(atom: Atom) -> bool:
     while isinstance(atom, _Wrapper):
         atom = atom.atom

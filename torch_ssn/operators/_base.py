@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._binding import Frame, Parametrized
+from .._indexing import dot, scatter_sum
 from .._inputs import Shape
 
 
@@ -68,6 +69,20 @@ class Operator(Parametrized, ABC):
         index = index.expand(len(like), -1).T.unsqueeze(-1)
         units = like.new_zeros(*index.shape[:2], self.size[1]).scatter_(-1, index, 1.0)
         return self.forward(units).transpose(0, 1)
+
+    def to_dense(self, like: Tensor) -> Tensor:
+        """The matrix, (B, m, n) or (1, m, n)."""
+        return self.columns(torch.arange(self.size[1], device=like.device)[None], like).mT
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        """The diagonal of a square operator; its mean, estimated, if the entries are unknown."""
+        n, entries = self.size[1], self.entries(like)
+        if entries is None:
+            probe = random_like(like, n).sign()
+            return (dot(probe, self.forward(probe)) / n).expand(-1, n)
+        return scatter_sum(
+            entries.values * (entries.rows == entries.columns), entries.rows[None], n
+        )
 
     def restrict(self, index: Tensor) -> Operator | None:
         """The operator of the sorted columns `index` alone, where that is cheaper to apply."""

@@ -36,10 +36,10 @@ class Dense(Operator):
         return (m,)
 
     def forward(self, x: Tensor) -> Tensor:
-        return _times(x, self.matrix.mT)
+        return times(x, self.matrix.mT)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _times(y, self.matrix)
+        return times(y, self.matrix)
 
     @property
     def cost(self) -> float:
@@ -62,6 +62,12 @@ class Dense(Operator):
         chosen = self.matrix[0].gather(1, index.reshape(1, -1).expand(m, -1))
         return chosen.T.contiguous().unflatten(0, index.shape)
 
+    def to_dense(self, like: Tensor) -> Tensor:
+        return self.matrix
+
+    def diagonal(self, like: Tensor) -> Tensor:
+        return self.matrix.diagonal(dim1=-2, dim2=-1)
+
     def restrict(self, index: Tensor) -> Dense:
         matrix = self.columns(index.unsqueeze(0), self.matrix).mT
         return self.replace(matrix=matrix, shape=(len(index),))
@@ -71,7 +77,7 @@ class Dense(Operator):
         return Entries(rows, columns, self.matrix[:, rows, columns])
 
 
-def _times(v: Tensor, matrix: Tensor) -> Tensor:
+def times(v: Tensor, matrix: Tensor) -> Tensor:
     """Row vectors (..., B, k) times matrices (B or 1, k, l)."""
     if len(matrix) == 1:
         return v @ matrix.squeeze(0)

@@ -1,0 +1,184 @@
+"""From a `Problem` to the solver's `Model`, by differentiable operations."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ._binding import ENTRYWISE, Frame, Input, describe
+from ._convexity import convex_quadratic
+from ._indexing import join
+from ._inputs import Shape
+from ._model import Model
+from ._problem import Block, Problem, Term
+from .atoms import Atom, Box, SquaredL2
+from .atoms._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero
+from .operators import Identity, Operator
+from .operators._grid import Grid
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How the flat vectors of a `Model` map back to the problem."""
+
+    frame: Frame
+    blocks: dict[Any, Shape]
+    duals: tuple[Shape, ...]  # of the constraints and terms, which are the first rows of K
+
+    def variables(self, x: Tensor) -> Any:
+        blocks = dict(zip(self.blocks, self.unflatten(x, tuple(self.blocks.values()))))
+        return blocks.get(None, blocks)
+
+    def unflatten(self, flat: Tensor, shapes: tuple[Shape, ...]) -> tuple[Tensor, ...]:
+        blocks, start = [], 0
+        for shape in shapes:
+            block = flat.narrow(-1, start, math.prod(shape))
+            blocks.append(block.reshape(self.frame.batch_shape + shape).to(self.frame.result_dtype))
+            start += math.prod(shape)
+        return tuple(blocks)
+
+
+class Compiled(NamedTuple):
+    model: Model
+    layout: Layout
+    crossed: Tensor | None  # (B, 1): items with a lower bound above its upper one, if any has
+
+
+class _Row(NamedTuple):
+    """A constraint or term, with its operators by block name."""
+
+    atom: Atom
+    shift: Any
+    operators: Mapping[Any, Operator]
+    shape: Shape
+
+
+def compile_problem(problem: Problem, dtype: torch.dtype | None) -> Compiled:
+    blocks = problem._blocks
+    rows = [_row(given.box, None, given.op, blocks) for given in problem.constraints]
+    rows += [_row(term.atom, term.shift, term.op, blocks) for term in problem.terms]
+    frame = Frame.of(_inputs(blocks, rows), dtype)
+    layout = Layout(
+        frame,
+        {name: block.shape for name, block in blocks.items()},
+        tuple(row.shape for row in rows),
+    )
+
+    column = {name: j for j, name in enumerate(blocks)}
+    g: list[Atom] = []
+    K: dict[tuple[int, int], Operator] = {}
+    for row in rows:
+        if math.prod(row.shape):
+            for name, op in row.operators.items():
+                K[len(g), column[name]] = op.bind(blocks[name].shape, frame)
+            g.append(_bind(row.atom, row.shift, row.shape, frame))
+    boxes = [atom for atom in g if isinstance(atom, Box)]
+
+    p = []
+    for j, block in enumerate(blocks.values()):
+        own = block.p or Term(Zero())
+        atom = _bind(own.atom, own.shift, block.shape, frame)
+        boxes += [atom] if isinstance(atom, Box) else []
+        if block.bounds is not None:
+            boxes.append(box := block.bounds.bind(block.shape, frame))
+            folded = _fold(atom, box)
+            if folded is None:
+                K[len(g), j] = Identity().bind(block.shape, frame)
+                g.append(box)
+            atom = folded or atom
+        p.append(atom)
+    if not g:  # a row of zeros spares the solver a special case
+        g.append(SquaredL2().bind((1,), frame))
+
+    widths = tuple(math.prod(block.shape) for block in blocks.values())
+    heights = tuple(math.prod(atom.shape) for atom in g)
+    model = Model(
+        BlockSum.of(p),
+        BlockSum.of(g),
+        Grid.of(K, heights, widths),
+        _linear_part(blocks, widths, frame),
+        _quadratic_part(blocks, widths, frame),
+    )
+    return Compiled(model, layout, _crossed(boxes, frame))
+
+
+def _row(atom: Atom, shift: Any, op: Any, blocks: dict[Any, Block]) -> _Row:
+    operators = op if isinstance(op, Mapping) else {None: op or Identity()}
+    shapes = [tuple(part.output_shape(blocks[name].shape)) for name, part in operators.items()]
+    if len({math.prod(shape) for shape in shapes}) > 1:
+        raise ValueError(f"the images in op do not add up: {dict(zip(operators, shapes))}")
+    return _Row(atom, shift, operators, max(shapes, key=len))
+
+
+def _inputs(blocks: dict[Any, Block], rows: list[_Row]) -> Iterator[Input]:
+    for block in blocks.values():
+        if block.p is not None:
+            yield from _atom_inputs(block.p.atom, block.p.shift, block.shape)
+        if block.c is not None:
+            yield describe("c", block.c, ENTRYWISE, block.shape)
+        for part in (block.Q, block.bounds):
+            if part is not None:
+                yield from part.inputs(block.shape)
+    for row in rows:
+        for name, op in row.operators.items():
+            yield from op.inputs(blocks[name].shape)
+        yield from _atom_inputs(row.atom, row.shift, row.shape)
+
+
+def _atom_inputs(atom: Atom, shift: Any, shape: Shape) -> Iterator[Input]:
+    yield from atom.inputs(shape)
+    if shift is not None:
+        yield describe("shift", shift, ENTRYWISE, shape)
+
+
+def _bind(atom: Atom, shift: Any, shape: Shape, frame: Frame) -> Atom:
+    bound = atom.bind(shape, frame)
+    return bound if shift is None else Shifted(bound, frame.flatten(shift, ENTRYWISE, shape))
+
+
+def _fold(atom: Atom, box: Box) -> Atom | None:
+    """The atom within the box, where its prox stays exact."""
+    if isinstance(atom, Zero):
+        return box
+    # Clipping to the box can leave a domain, which would hide that the two do not meet.
+    if atom.finite and atom.clips_to(box.lower, box.upper):
+        return Clipped(atom, box.lower, box.upper)
+    if not atom.sign_symmetric or box.lower.requires_grad:
+        return None
+    is_orthant = (box.lower == 0).all() & (box.upper == math.inf).all()
+    return OnOrthant(atom) if is_orthant else None
+
+
+def _linear_part(blocks: dict[Any, Block], widths: tuple[int, ...], frame: Frame) -> Tensor | None:
+    if all(block.c is None for block in blocks.values()):
+        return None
+    parts = [
+        frame.flatten(0.0 if b.c is None else b.c, ENTRYWISE, b.shape) for b in blocks.values()
+    ]
+    return join(parts, widths)
+
+
+def _quadratic_part(
+    blocks: dict[Any, Block], widths: tuple[int, ...], frame: Frame
+) -> Operator | None:
+    parts = {
+        (j, j): convex_quadratic(block.Q, block.shape, frame)
+        for j, block in enumerate(blocks.values())
+        if block.Q is not None
+    }
+    return Grid.of(parts, widths, widths) if parts else None
+
+
+def _crossed(boxes: list[Box], frame: Frame) -> Tensor | None:
+    if not boxes:
+        return None
+    crossed = torch.zeros(frame.batch_size, 1, dtype=torch.bool, device=frame.device)
+    for box in boxes:
+        empty = (box.lower > box.upper) | (box.lower == math.inf) | (box.upper == -math.inf)
+        crossed = crossed | empty.any(-1, keepdim=True)
+    return crossed if crossed.any() else None

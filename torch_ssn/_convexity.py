@@ -1,0 +1,103 @@
+"""Making Q symmetric, and refusing one that is indefinite."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ._binding import Frame
+from ._indexing import dot, norm
+from ._inputs import Shape
+from .operators import Dense, Identity, Operator
+from .operators._base import Entries, random_like
+
+_DENSE_CHECK_LIMIT = 300  # the order up to which any operator is checked as a dense matrix
+_LANCZOS_STEPS = 60
+
+
+def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
+    """The symmetric part of Q, bound."""
+    n, image = math.prod(shape), given.output_shape(shape)
+    if math.prod(image) != n:
+        raise ValueError(f"Q must be square, but it maps shape {shape} to shape {image}")
+    Q = given.bind(shape, frame)
+    if isinstance(Q, Identity):
+        return Q
+    Q = Q.replace(matrix=(Q.matrix + Q.matrix.mT) / 2) if isinstance(Q, Dense) else _Symmetric(Q)
+    if frame.batch_size == 0:
+        return Q
+    # Rounding in the caller's dtype leaves a singular Q slightly indefinite.
+    precision = min(_precision(given, shape, frame), torch.finfo(torch.float32).eps)
+    slack = max(4 * precision * n**0.5, 1e-9)
+    like = frame.tensor(0.0).expand(Q.batch_size(), 1)
+    with torch.no_grad():
+        check = _fails_cholesky if Q.is_dense or n <= _DENSE_CHECK_LIMIT else _has_negative_ritz
+        indefinite = check(Q, slack, like)
+    if indefinite.any():
+        where = f" (item {int(indefinite.nonzero()[0])} of the batch)" if len(like) > 1 else ""
+        raise ValueError(f"Q must be positive semidefinite, but it is indefinite{where}")
+    return Q
+
+
+def _precision(given: Operator, shape: Shape, frame: Frame) -> float:
+    dtypes = frame.dtype, Frame.of(given.inputs(shape), frame.dtype).result_dtype
+    return max(torch.finfo(dtype).eps for dtype in dtypes)
+
+
+def _fails_cholesky(Q: Operator, slack: float, like: Tensor) -> Tensor:
+    matrix = Q.to_dense(like).clone()
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1)
+    floor = diagonal.amax(-1, keepdim=True).clamp_min(torch.finfo(like.dtype).tiny ** 0.5) * slack
+    diagonal += slack * (diagonal + floor)
+    return torch.linalg.cholesky_ex(matrix).info > 0
+
+
+def _has_negative_ritz(Q: Operator, slack: float, like: Tensor) -> Tensor:
+    """Lanczos on Q with a unit diagonal. A negative Ritz value proves that Q is indefinite."""
+    diagonal = Q.diagonal(like)
+    scale = torch.where(diagonal > 0, diagonal, diagonal.amax(-1, keepdim=True))
+    scale = torch.where(scale > 0, scale, 1.0).rsqrt()
+    vector = random_like(like, Q.size[1])
+    vector, previous, beta = vector / norm(vector), torch.zeros_like(vector), like
+    alphas, betas = [], []
+    for _ in range(_LANCZOS_STEPS):
+        image = scale * Q.forward(scale * vector) - beta * previous
+        alphas.append(dot(vector, image))
+        image = image - alphas[-1] * vector
+        betas.append(beta := norm(image))
+        previous, vector = vector, image / torch.where(beta > slack, beta, math.inf)
+    tridiagonal = torch.cat(alphas, -1).diag_embed() + torch.cat(betas[:-1], -1).diag_embed(-1)
+    ritz = torch.linalg.eigvalsh(tridiagonal)
+    return (ritz[:, 0] < -slack * ritz[:, -1].abs()) | (diagonal < 0).any(-1)
+
+
+class _Symmetric(Operator):
+    """(Q + Qᵀ)/2."""
+
+    def __init__(self, Q: Operator) -> None:
+        self.Q, self.shape, self.out_shape = Q, Q.shape, Q.shape
+
+    def output_shape(self, shape: Shape) -> Shape:
+        return shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.Q.forward(x) + self.Q.adjoint(x)) / 2
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+    @property
+    def cost(self) -> float:
+        return 2 * self.Q.cost
+
+    def squared(self, like: Tensor) -> Operator:
+        return _Symmetric(self.Q.squared(like))
+
+    def entries(self, like: Tensor) -> Entries | None:
+        own = self.Q.entries(like)
+        if own is None:
+            return None
+        rows, columns = torch.cat([own.rows, own.columns]), torch.cat([own.columns, own.rows])
+        return Entries(rows, columns, own.values.repeat(1, 2) / 2)

@@ -1,0 +1,121 @@
+"""The optimality conditions R(w) = 0 in w = (x, y, z), and solves with their Jacobian."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from .._indexing import dot, largest, norm
+from .._model import Iterate, Model
+from .._solution import SolverWarning
+from .._solver.equation import NewtonSystem, Steps, Vector, apply_Q, evaluate
+from .._solver.metric import Metric
+from ..atoms._traced import traced
+
+_MAX_REFINEMENTS = 20
+_NULL = 1e-4  # a residual that a refinement changes by less than this lies outside J's range
+
+
+def unpack(model: Model, w: Tensor) -> Iterate:
+    m, n = model.K.size
+    return Iterate(*w.split_with_sizes((n, m, m), -1))
+
+
+def conditions(model: Model, metric: Metric, w: Tensor) -> Tensor:
+    """R(w), for autograd: F with v = x, and with Kx − z in place of KX − Z."""
+    at, steps = unpack(model, w), Steps.of(metric, w.new_ones(1, 1))
+    X = traced(model.p).prox(at.x + steps.x * model.pull(at.y, at.x), steps.x)
+    Z = traced(model.g).prox(at.z - steps.z * at.y, steps.z)
+    return torch.cat([(at.x - X) / steps.x, model.K.forward(at.x) - at.z, (at.z - Z) / steps.z], -1)
+
+
+class Sensitivity:
+    """Both ∂R/∂w and its transpose are J, the Jacobian of F, after a change of variables.
+
+    J is singular wherever x or y is not unique. So J + τ is factored, and the solve is refined
+    against J itself, which removes the bias of τ.
+    """
+
+    def __init__(self, model: Model, metric: Metric, w: Tensor, accuracy: Tensor) -> None:
+        self.model, self.metric, self.accuracy = model, metric, accuracy
+        one = torch.ones_like(w[:, :1])
+        self.point = evaluate(model, Vector.at(model, unpack(model, w)), Steps.of(metric, one))
+        tau = one * torch.finfo(w.dtype).eps ** 0.375
+        self.system = NewtonSystem(model, metric, self.point, 1 / (1 + tau), tau)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        """(∂R/∂w)⁻¹ rhs."""
+        r, steps = unpack(self.model, rhs), self.point.steps
+        lag = steps.x * r.x
+        y = r.y - self.model.K.forward(lag) + steps.z * r.z
+        d = self._refine(Vector(y, None if self.model.Q is None else lag, r.x, r.z))
+        return torch.cat([d.x, d.y, d.z], -1)
+
+    def solve_transposed(self, rhs: Tensor) -> Tensor:
+        """(∂R/∂w)⁻ᵀ rhs."""
+        r = unpack(self.model, rhs)
+        lag = None if self.model.Q is None else torch.zeros_like(r.x)
+        d = self._refine(Vector(-r.y, lag, r.x, r.z))
+        du, ds = self._prox_arguments(d)
+        return torch.cat([du, -d.y, ds], -1)
+
+    def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
+        steps, turn, bend = self.point.steps, self.model.K.adjoint(d.y), apply_Q(self.model, d.v)
+        return d.x + steps.x * (turn if bend is None else turn - bend), d.z - steps.z * d.y
+
+    def _jacobian_times(self, d: Vector) -> Vector:
+        (du, ds), steps = self._prox_arguments(d), self.point.steps
+        dX, dZ = self.point.D.apply(du), self.point.G.apply(ds)
+        lag = None if d.v is None else d.v - dX
+        return Vector(
+            self.model.K.forward(dX) - dZ, lag, (d.x - dX) / steps.x, (d.z - dZ) / steps.z
+        )
+
+    def _refine(self, rhs: Vector) -> Vector:
+        """J⁻¹rhs by generalised conjugate residuals, preconditioned with J + τ."""
+        x_root, z_root = self.metric.roots()
+        weights = Vector(
+            1 / z_root, None if rhs.v is None else 1 / x_root, x_root, z_root
+        ).tensors()
+        sizes = [part.shape[-1] for part in rhs.tensors()]
+
+        def weighed(F: Vector) -> Tensor:
+            return torch.cat([part * weight for part, weight in zip(F.tensors(), weights)], -1)
+
+        residual = weighed(rhs)
+        scale = largest(residual)
+        residual = (residual / scale).nan_to_num(0.0, 0.0, 0.0)
+        first = size = norm(residual)
+        target = first * (self.accuracy / 1000).clamp_min(100 * torch.finfo(size.dtype).eps)
+        solution, active = torch.zeros_like(residual), size > 0
+        history: list[tuple[Tensor, Tensor]] = []
+        for _ in range(_MAX_REFINEMENTS):
+            parts = residual.split_with_sizes(sizes, -1)
+            F = rhs.with_tensors([-part / weight for part, weight in zip(parts, weights)])
+            step = self.system.step(F, apply_Q(self.model, F.v), 1e-3 * size)
+            direction, image = torch.cat(step.tensors(), -1), weighed(self._jacobian_times(step))
+            for old_direction, old_image in history:
+                overlap = dot(image, old_image)
+                direction, image = direction - overlap * old_direction, image - overlap * old_image
+            active = active & (norm(image) > _NULL * size)
+            direction, image = (
+                torch.where(active, v / norm(image), 0.0) for v in (direction, image)
+            )
+            history.append((direction, image))
+            length = dot(residual, image)
+            solution, residual = solution + length * direction, residual - length * image
+            size = norm(residual)
+            active = active & (size > target)
+            if not active.any():
+                break
+        if inaccurate := int((size > 100 * first * self.accuracy.clamp_min(1e-6)).sum()):
+            warnings.warn(
+                f"the gradient of {inaccurate} of {len(size)} items may be inaccurate: the solution "
+                "is not unique or not differentiable there. A small ridge term helps.",
+                SolverWarning,
+                stacklevel=2,
+            )
+        # Multiplying by the scale also passes on an inf or a NaN that came in.
+        return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))

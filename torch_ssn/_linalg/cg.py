@@ -1,0 +1,91 @@
+"""Preconditioned conjugate gradients on either Schur complement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._indexing import dot
+from ..jacobians._base import Factor
+from .system import System
+
+_MAX_STEPS = 500
+_STEPS_PER_SYNC = 4
+
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class DualCG:
+    """Iterates on H + KDKᵀ. It needs Q to be absent."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        spread = system.K.squared(system.sigma).forward(system.D.diagonal())
+        self.jacobi = (system.H.diagonal() + spread).reciprocal()
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        D, H, K = self.system.D, self.system.H, self.system.K
+        dy = conjugate_gradients(
+            lambda y: H.apply(y) + K.forward(D.apply(K.adjoint(y))),
+            r - K.forward(D.apply(a)),
+            self.jacobi.mul,
+            self.system.z_unit.reciprocal(),
+            error,
+        )
+        return D.apply(a + K.adjoint(dy)), dy
+
+
+class PrimalCG:
+    """Iterates on I + WᵀQW + (KW)ᵀH⁻¹KW, where WWᵀ = D."""
+
+    def __init__(self, system: System, W: Factor) -> None:
+        self.system, self.W, self.inverse = system, W, system.H.map(Tensor.reciprocal)
+        curvature = system.K.squared(system.sigma).adjoint(self.inverse.diagonal())
+        if system.Q is not None:
+            curvature = curvature + system.Q.diagonal(system.sigma)
+        self.jacobi = (1 + W.reduce_diagonal(curvature)).reciprocal()
+        # A residual in s matters less along the directions that D stretches beyond sigma.
+        stretch = W.reduce_diagonal(
+            (system.sigma * system.x_unit).reciprocal().expand_as(curvature)
+        )
+        self.weights = system.sigma / stretch.clamp_min(1)
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        K, Q, W = self.system.K, self.system.Q, self.W
+
+        def schur(s: Tensor) -> Tensor:
+            dx = W.expand(s)
+            force = K.adjoint(self.inverse.apply(K.forward(dx)))
+            return s + W.reduce(force if Q is None else force + Q.forward(dx))
+
+        rhs = W.reduce(a + K.adjoint(self.inverse.apply(r)))
+        dx = W.expand(conjugate_gradients(schur, rhs, self.jacobi.mul, self.weights, error))
+        return dx, self.inverse.apply(r - K.forward(dx))
+
+
+def conjugate_gradients(
+    apply: LinearMap, rhs: Tensor, precondition: LinearMap, weights: Tensor, error: Tensor
+) -> Tensor:
+    """Iterate until Σ weights · residual² is within error² for every item."""
+    solution, residual = torch.zeros_like(rhs), rhs.clone()
+    direction = precondition(residual)
+    energy = dot(residual, direction)
+    for step in range(_MAX_STEPS):
+        if step % _STEPS_PER_SYNC == 0:
+            # Finished items stop moving, so that an answer does not depend on its batch.
+            active = (dot(residual, weights * residual) > error.square()) | (step == 0)
+            if not active.any():
+                break
+        image = apply(direction)
+        curvature = dot(direction, image)
+        length = torch.where(active & (curvature > 0), energy / curvature, 0.0)
+        solution.addcmul_(length, direction)
+        residual.addcmul_(length, image, value=-1)
+        preconditioned = precondition(residual)
+        energy, previous = dot(residual, preconditioned), energy
+        direction = preconditioned.addcmul_(
+            torch.where(length > 0, energy / previous, 0.0), direction
+        )
+    return solution

@@ -1,0 +1,95 @@
+"""Dense Cholesky factorisation of either Schur complement. With WWᵀ = D, dx is Ws."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..jacobians import Diagonal
+from ..jacobians._base import Factor
+from ..operators import Operator
+from ..operators._dense import times
+from .system import System
+
+
+class PrimalSchur:
+    """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
+
+    def __init__(self, system: System, W: Factor, reused: bool) -> None:
+        self.W, self.root = W, system.H.map(Tensor.rsqrt)
+        image = _image(system.K, W, system.sigma)
+        self.image = self.root.apply(image.transpose(0, 1)).transpose(0, 1)
+        matrix = self.image @ self.image.mT
+        if system.Q is not None:
+            matrix += _congruence(system.Q, W, system.sigma)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.cholesky = Cholesky(matrix, reused)
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        r = self.root.apply(r)
+        s = self.cholesky.solve(self.W.reduce(a) + times(r, self.image.mT))
+        return self.W.expand(s), self.root.apply(r - times(s, self.image))
+
+
+class DualSchur:
+    """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
+
+    def __init__(self, system: System, W: Factor, reused: bool) -> None:
+        self.W, self.image = W, _image(system.K, W, system.sigma)
+        matrix = self.image.mT @ self.image
+        if isinstance(system.H, Diagonal):
+            matrix.diagonal(dim1=-2, dim2=-1).add_(system.H.entries)
+        else:
+            matrix += system.H.apply(_units(matrix.shape[-1], system.sigma)).transpose(0, 1)
+        self.cholesky = Cholesky(matrix, reused)
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        s = self.W.reduce(a)
+        dy = self.cholesky.solve(r - times(s, self.image))
+        return self.W.expand(s + times(dy, self.image.mT)), dy
+
+
+class Cholesky:
+    """Solves with a batch of positive definite matrices, which it overwrites."""
+
+    def __init__(self, matrix: Tensor, reused: bool = False) -> None:
+        self.lower, failed = torch.linalg.cholesky_ex(matrix)
+        # Rounding can make a matrix indefinite. The callers iterate, so a nearby one will do.
+        for power in (0.8, 0.6, 0.4, 0.2):
+            if not failed.any():
+                break
+            growth = torch.finfo(matrix.dtype).eps ** power * (failed > 0).to(matrix.dtype)
+            matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + growth.unsqueeze(-1))
+            self.lower, failed = torch.linalg.cholesky_ex(matrix)
+        self.inverse = None
+        if reused:  # one product is several times faster than two triangular solves
+            identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+            half = torch.linalg.solve_triangular(self.lower, identity, upper=False)
+            self.inverse = half.mT @ half
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        if self.inverse is not None:
+            return times(rhs, self.inverse)
+        half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
+        return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
+
+
+def _units(size: int, like: Tensor) -> Tensor:
+    """All unit vectors, as (size, B, size)."""
+    identity = torch.eye(size, dtype=like.dtype, device=like.device)
+    return identity.unsqueeze(1).expand(size, len(like), size)
+
+
+def _image(K: Operator, W: Factor, like: Tensor) -> Tensor:
+    """(KW)ᵀ, as (B, width, m)."""
+    if W.support is not None:
+        columns = K.columns(W.support, like)
+        return W.reduce_support(columns.permute(2, 0, 1)).permute(1, 2, 0)
+    if K.size[0] < W.width:
+        return W.reduce(K.adjoint(_units(K.size[0], like))).permute(1, 2, 0)
+    return K.forward(W.expand(_units(W.width, like))).transpose(0, 1)
+
+
+def _congruence(Q: Operator, W: Factor, like: Tensor) -> Tensor:
+    """WᵀQW."""
+    return W.reduce(_image(Q, W, like).transpose(0, 1)).transpose(0, 1)

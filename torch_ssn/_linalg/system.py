@@ -1,0 +1,34 @@
+"""The system's parts, and what a solver of it offers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from torch import Tensor
+
+from .._batched import Batched
+from ..jacobians import Jacobian
+from ..operators import Operator
+
+
+@dataclass(eq=False)
+class System(Batched):
+    """(D⁻¹ + Q) dx − Kᵀdy = a and K dx + H dy = r, where dx stays in the range of D.
+
+    H is positive definite. Errors are measured with the weights `x_unit` on a and
+    1/`z_unit` on r; only iterative solvers need them.
+    """
+
+    D: Jacobian
+    H: Jacobian
+    K: Operator
+    Q: Operator | None
+    x_unit: Tensor
+    z_unit: Tensor
+    sigma: Tensor  # (B, 1): D is about sigma · x_unit, or more
+
+
+class LinearSolver(Protocol):
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """(dx, dy). An iterative solver may leave a residual of norm `error`, (B, 1)."""

@@ -1,0 +1,126 @@
+"""A convex composite problem, as its author writes it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ._inputs import Shape, integer_input, real_input
+from .atoms import Atom, Box
+from .operators import Operator
+from .operators._convert import as_operator
+
+
+class Term:
+    """atom(op x − shift). With named blocks, `op` maps names to operators, whose images add up."""
+
+    def __init__(self, atom: Atom, op: Any = None, shift: Any = None) -> None:
+        if not isinstance(atom, Atom):
+            raise TypeError(f"atom must be an instance of an atom, not {atom!r}")
+        self.atom, self.op = atom, _operators(op)
+        self.shift = None if shift is None else real_input(shift, "shift")
+
+
+class Constraint:
+    """lower ≤ op x ≤ upper. A side may be None or infinite; equal sides make an equality."""
+
+    def __init__(self, op: Any, lower: Any = None, upper: Any = None) -> None:
+        self.op, self.box = _operators(op), Box(lower, upper)
+
+
+def _operators(op: Any) -> Any:
+    if op is None:
+        return None
+    if isinstance(op, Mapping):
+        if not op:
+            raise ValueError("op is an empty dict; name at least one block")
+        return {name: as_operator(part, f"op[{name!r}]") for name, part in op.items()}
+    return as_operator(op, "op")
+
+
+@dataclass(frozen=True)
+class Block:
+    """One variable block, with what belongs to it alone."""
+
+    shape: Shape
+    p: Term | None
+    c: Any
+    Q: Operator | None
+    bounds: Box | None
+
+
+class Problem:
+    """min p(x) + Σ terms + ⟨c, x⟩ + ½⟨x, Qx⟩, with x within `bounds` and the `constraints`.
+
+    `shape` is one item's shape. `p` is an atom, or a `Term` with a shift and no operator. `bounds`
+    is a pair (lower, upper). For several blocks, `shape` is a dict of shapes, and `p`, `c`, `Q`,
+    `bounds` and each `op` are dicts over some of the same names.
+    """
+
+    def __init__(
+        self,
+        shape: Any,
+        *,
+        p: Any = None,
+        terms: Iterable[Term] = (),
+        constraints: Iterable[Constraint] = (),
+        c: Any = None,
+        Q: Any = None,
+        bounds: Any = None,
+    ) -> None:
+        self.terms = _sequence_of(Term, terms, "terms")
+        self.constraints = _sequence_of(Constraint, constraints, "constraints")
+        own = {"p": p, "c": c, "Q": Q, "bounds": bounds}
+        self._blocks: dict[Any, Block]
+        if isinstance(shape, Mapping):
+            if not shape:
+                raise ValueError("shape is an empty dict; name at least one block")
+            for argument, given in own.items():
+                _check_names({} if given is None else given, shape, argument)
+            self._blocks = {
+                name: _block(size, **{key: (given or {}).get(name) for key, given in own.items()})
+                for name, size in shape.items()
+            }
+        else:
+            self._blocks = {None: _block(shape, **own)}
+        for row in (*self.terms, *self.constraints):
+            if isinstance(shape, Mapping):
+                _check_names(row.op, shape, "op")
+            elif isinstance(row.op, Mapping):
+                raise TypeError("op is a dict, but shape names no blocks")
+
+
+def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
+    sizes = shape if isinstance(shape, Iterable) else (shape,)
+    if isinstance(p, Atom):
+        p = Term(p)
+    if p is not None and not isinstance(p, Term):
+        raise TypeError(f"p must be an instance of an atom, or a Term, not {p!r}")
+    if p is not None and p.op is not None:
+        raise ValueError("p takes no operator; move this Term to terms")
+    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError("bounds must be a pair (lower, upper)")
+    return Block(
+        tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes),
+        p,
+        None if c is None else real_input(c, "c"),
+        None if Q is None else as_operator(Q, "Q"),
+        None if bounds is None else Box(*bounds),
+    )
+
+
+def _sequence_of(kind: type, given: Any, name: str) -> tuple:
+    items = tuple(given) if isinstance(given, Iterable) else (given,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise TypeError(f"{name} must hold {kind.__name__} objects, not {type(item).__name__}")
+    return items
+
+
+def _check_names(given: Any, shape: Mapping, argument: str) -> None:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"with named blocks, {argument} must be a dict over {list(shape)}")
+    unknown = [name for name in given if name not in shape]
+    if unknown:
+        raise ValueError(f"{argument} names {unknown}, but the blocks are {list(shape)}")

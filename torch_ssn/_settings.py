@@ -1,0 +1,57 @@
+"""The keywords that every solve takes."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+
+from ._inputs import integer_input
+
+_CHOICES = {
+    "method": ("auto", "alpdsn", "alm"),
+    "on_failure": ("warn", "raise", "ignore"),
+    "compute_dtype": (None, torch.float32, torch.float64),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float | None = None
+    max_iter: int = 1000
+    time_limit: float | None = None
+    verbose: bool = False
+    method: str = "auto"
+    on_failure: str = "warn"
+    compute_dtype: torch.dtype | None = None
+
+    @staticmethod
+    def of(keywords: dict[str, Any]) -> Settings:
+        known = [field.name for field in fields(Settings)]
+        for name in keywords:
+            if name not in known:
+                raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known)}")
+        return Settings(**{name: value for name, value in keywords.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in choices:
+                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
+        integer_input(self.max_iter, "max_iter")
+        if self.tol is not None and not 0 < _number(self.tol, "tol") < math.inf:
+            raise ValueError(f"tol must be positive and finite, not {self.tol!r}")
+        if self.time_limit is not None and not _number(self.time_limit, "time_limit") >= 0:
+            raise ValueError(f"time_limit must not be negative, but it is {self.time_limit!r}")
+
+    def tolerance(self, dtype: torch.dtype) -> float:
+        """`tol`, or the default that arithmetic in `dtype` can reach."""
+        return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
+
+
+def _number(value: Any, name: str) -> float:
+    if not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    return float(value)

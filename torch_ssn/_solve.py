@@ -1,0 +1,79 @@
+"""`solve`: from a `Problem` to a `Solution`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._compile import Layout, compile_problem
+from ._implicit import solve_differentiably
+from ._model import Iterate, Model
+from ._problem import Problem
+from ._settings import Settings
+from ._solution import Solution, SolverError, SolverWarning, Status, WarmStart
+from ._solver import Outcome, minimize
+
+
+def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: Any) -> Solution:
+    """Solve a batch of problems. `x`, `duals` and `objective` are differentiable in their tensors.
+
+    `warm_start` is an earlier `Solution`; one of another size is ignored. The settings are `tol`,
+    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure` and `compute_dtype`.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
+    if warm_start is not None and not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    options = Settings.of(settings)
+    model, layout, crossed = compile_problem(problem, options.compute_dtype)
+    like = layout.frame.tensor(0.0).expand(layout.frame.batch_size, 1)
+    start = _start(warm_start, model, like)
+    with torch.autocast(like.device.type, enabled=False):
+        outcome = solve_differentiably(
+            model, lambda plain: minimize(plain, like, start, crossed, options)
+        )
+        solution = _solution(model, layout, outcome)
+    report_failures(solution, options.on_failure)
+    return solution
+
+
+def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:
+    state = earlier and earlier._state
+    if state is None or (state.y.shape[-1], state.x.shape[-1]) != model.K.size:
+        return None
+    if len(state.x) not in (1, len(like)):
+        return None
+    return Iterate(*(part.to(like).expand(len(like), -1) for part in state))
+
+
+def _solution(model: Model, layout: Layout, outcome: Outcome) -> Solution:
+    frame, at, status = layout.frame, outcome.iterate, outcome.status.squeeze(-1)
+    objective = model.objective(at.x, at.z) if len(status) else at.x.sum(-1)
+    objective = torch.where(status == Status.INFEASIBLE, math.inf, objective)
+    objective = torch.where(status == Status.UNBOUNDED, -math.inf, objective)
+    return Solution(
+        x=layout.variables(at.x.clone()),  # users may change it in place
+        duals=layout.unflatten(-at.y, layout.duals),
+        objective=objective.reshape(frame.batch_shape).to(frame.result_dtype),
+        status=status.reshape(frame.batch_shape),
+        residual=outcome.residual.reshape(frame.batch_shape).to(frame.result_dtype),
+        iterations=outcome.iterations.reshape(frame.batch_shape),
+        _state=WarmStart(*(part.detach() for part in at.tensors())),
+    )
+
+
+def report_failures(solution: Solution, on_failure: str) -> None:
+    if on_failure == "ignore" or solution.solved.all():
+        return
+    codes, lines = solution.status.flatten().tolist(), []
+    for code in sorted(set(codes) - {Status.SOLVED}):
+        items = [item for item, own in enumerate(codes) if own == code]
+        which = f" for {len(items)} of {len(codes)} items (first: {items[0]})" * (len(codes) > 1)
+        lines.append(f"{Status(code).name}{which}: {Status(code).message}")
+    if on_failure == "raise":
+        raise SolverError("\n".join(lines))
+    warnings.warn("\n".join(lines), SolverWarning, stacklevel=3)
