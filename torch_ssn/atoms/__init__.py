@@ -10,10 +10,16 @@ from ._group import Group, SparseGroup
 from ._huber import Huber
 from ._l1 import L1
 from ._l2 import L2, Frobenius, L2Ball
+from ._linf import L1Ball, Linf, LinfBall
+from ._logarithm import NegLog, NegLogDet
+from ._mixed import L12, L1Inf
 from ._second_order import SOC
 from ._semidefinite import PSD, Fantope
+from ._simplex import Max, Simplex
+from ._singular import Nuclear, Spectral, TensorNuclear
 from ._sorted import SortedL1
 from ._squared import SquaredL2
+from ._top_k import TopKAbsSum, TopKSum
 
 __all__ = [
     "Atom",
@@ -26,17 +32,31 @@ __all__ = [
     "Group",
     "Huber",
     "L1",
+    "L12",
+    "L1Ball",
+    "L1Inf",
     "L2",
     "L2Ball",
+    "Linf",
+    "LinfBall",
     "LogSumExp",
     "Logistic",
+    "Max",
+    "NegLog",
+    "NegLogDet",
     "Nonnegative",
+    "Nuclear",
     "PSD",
     "SCALAR",
     "SOC",
+    "Simplex",
     "SortedL1",
     "SparseGroup",
+    "Spectral",
     "SquaredL2",
+    "TensorNuclear",
+    "TopKAbsSum",
+    "TopKSum",
     "VECTOR",
     "real_input",
 ]

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..jacobians import Segments
+from ._common import rank_one, unit
 
 
 def project_capped_simplex(u: Tensor, total: Tensor, cap: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,15 +23,16 @@ def project_capped_simplex(u: Tensor, total: Tensor, cap: Tensor) -> tuple[Tenso
         above, below = kinks.gather(-1, piece), kinks.gather(-1, piece + 1)
         capped = u - cap >= above
         free = (u > below) & ~capped
-    surplus = (u * free + cap * capped).sum(-1, keepdim=True) - total
-    level = surplus / free.sum(-1, keepdim=True).clamp_min(1)
-    x = torch.where(free, u - level, cap * capped)
-    return x + (x.clamp(torch.zeros_like(cap), cap) - x).detach(), free
+        count, full = free.sum(-1, keepdim=True), capped.sum(-1, keepdim=True)
+        # Where the sum is flat in the level, the entries of the piece found cannot move.
+        moves = (cap * full < total) & (cap * (full + count) > total)
+    centred = u - (u * free).sum(-1, keepdim=True) / count.clamp_min(1)
+    share = (total - cap * full) / count.clamp_min(1)
+    x = torch.where(free, centred * moves + share, cap * capped)
+    return x + (x.clamp(torch.zeros_like(cap), cap) - x).detach(), free & moves
 
 
 def centring(free: Tensor, dtype: torch.dtype) -> Segments:
     """The projection on the vectors that vanish off `free` and sum to zero."""
     base = free.to(dtype)
-    direction = base * base.sum(-1, keepdim=True).clamp_min(1).rsqrt()
-    labels = torch.zeros_like(free[:1], dtype=torch.long)
-    return Segments(base, labels, 1, (direction,), (torch.zeros_like(base),))
+    return rank_one(base, unit(base), 0.0)

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from .._binding import ENTRYWISE, SCALAR
-from .._inputs import real_input
+from .._binding import ENTRYWISE, SCALAR, Frame
+from .._inputs import Shape, real_input
 from ..jacobians import Diagonal, Eigenbasis, Jacobian
 from ._common import Penalty, nonzero, optional_weights
 
@@ -77,8 +77,11 @@ class Logistic(Penalty):
         labels = real_input(1.0 if labels is None else labels, "labels")
         if ((labels != 1) & (labels != -1)).any():
             raise ValueError("labels must be 1 or -1; for labels y of 0 and 1, pass 2 * y - 1")
-        self.labels = labels.detach() if isinstance(labels, Tensor) else labels
-        self.weights = optional_weights(weights)
+        self.labels, self.weights = labels, optional_weights(weights)
+
+    def bind(self, shape: Shape, frame: Frame) -> Logistic:
+        bound = super().bind(shape, frame)
+        return bound.replace(labels=bound.labels.sign())  # labels have no gradient
 
     def value(self, x: Tensor) -> Tensor:
         return -(self._scale() * logsigmoid(self.labels * x)).sum(-1)

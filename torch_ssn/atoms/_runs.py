@@ -56,7 +56,7 @@ def find_jumps(
         worst = torch.zeros_like(excess).scatter_reduce_(-1, labels, excess, "amax")
         changes = (excess > 0) & (excess == worst.gather(-1, labels))
         if passes <= patience:
-            changes |= jumps * (fit.roll(-1, -1) - fit) < 0
+            changes |= jumps * (fit.roll(-1, -1) - fit) < -slack
         if not changes.any():
             break
         jumps = torch.where(changes, string.sign().masked_fill_(contacts, 0), jumps)

@@ -5,6 +5,7 @@ from ._blocks import BlockDiagonal
 from ._diagonal import Diagonal
 from ._eigenbasis import Eigenbasis
 from ._segments import Segments
+from ._singular import SingularSpectral, Unfolding
 from ._slices import Slices
 from ._symmetric import SymmetricSpectral
 
@@ -14,6 +15,8 @@ __all__ = [
     "Eigenbasis",
     "Jacobian",
     "Segments",
+    "SingularSpectral",
     "Slices",
     "SymmetricSpectral",
+    "Unfolding",
 ]

@@ -1,0 +1,118 @@
+"""Sums of the norms of a tensor's slices."""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import ENTRYWISE, SCALAR, Frame, Input, describe
+from .._inputs import Shape
+from ..jacobians import Jacobian, Slices
+from ._common import Penalty, all_finite, nonzero, optional_weights, safe_sqrt
+from ._l1 import survives, weigh
+from ._l2 import shrinkage
+from ._linf import project_l1_ball
+
+
+class _SliceNorms(Penalty):
+    """Works on views (B, before, length, after), in which a slice runs along the third axis."""
+
+    parameters = {"lam": SCALAR}
+    sign_symmetric = True
+    layout: tuple[int, int, int]
+    labels: Tensor
+
+    def __init__(self, lam: Any = 1.0, weights: Any = None, dim: int = -1) -> None:
+        super().__init__(lam)
+        self.weights = optional_weights(weights, allow_inf=True)
+        self.finite, self.dim = all_finite(self.weights), operator.index(dim)
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        yield from super().inputs(shape)
+        if self.weights is not None:
+            before, after = self._around(shape)
+            yield describe("weights", self.weights, ENTRYWISE, before + after, is_data=False)
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        before, after = self._around(shape)
+        bound = super().bind(shape, frame)
+        bound.layout = (math.prod(before), shape[self.dim], math.prod(after))
+        if self.weights is not None:
+            bound.weights = frame.flatten(self.weights, ENTRYWISE, before + after)
+        slices = torch.arange(math.prod(before + after), device=frame.device)
+        bound.labels = bound._spread(bound._per_slice(slices[None]))
+        return bound
+
+    def tie(self, values: Tensor) -> Tensor:
+        return self._spread(self._view(values).mean(-2, keepdim=True))
+
+    def _around(self, shape: Shape) -> tuple[Shape, Shape]:
+        if not -len(shape) <= self.dim < len(shape):
+            raise ValueError(f"dim is {self.dim}, but the argument has shape {shape}")
+        axis = self.dim % len(shape)
+        return shape[:axis], shape[axis + 1 :]
+
+    def _view(self, v: Tensor) -> Tensor:
+        return v.unflatten(-1, (1, 1, 1) if v.shape[-1] == 1 else self.layout)
+
+    def _per_slice(self, v: Tensor) -> Tensor:
+        return v.unflatten(-1, (1 if v.shape[-1] == 1 else self.layout[0], 1, -1))
+
+    def _spread(self, per_slice: Tensor) -> Tensor:
+        return per_slice.expand(-1, *self.layout).flatten(1)
+
+    def _penalty(self) -> Tensor:
+        if torch.is_grad_enabled():
+            return self._per_slice(weigh(self.lam, self.weights))
+        return self.cached("penalty", lambda: self._per_slice(weigh(self.lam, self.weights)))
+
+    def _threshold(self, step: Tensor) -> Tensor:
+        return self._view(step)[:, :, :1] * self._penalty()
+
+    def _total(self, norms: Tensor) -> Tensor:
+        return (self._penalty().nan_to_num(posinf=0.0) * norms).flatten(1).sum(-1)
+
+    def _jacobian(self, base: Tensor, direction: Tensor, eigenvalue: Tensor) -> Slices:
+        base, eigenvalue = (self._spread(t.to(direction.dtype)) for t in (base, eigenvalue))
+        return Slices(base, self.labels, self.layout, direction.flatten(1), eigenvalue)
+
+
+class L12(_SliceNorms):
+    """lam Σ wₛ‖xₛ‖₂ over the slices xₛ along `dim`; for a matrix and dim=-1, its rows.
+
+    `weights` broadcasts to the argument's shape without `dim`. A weight may be 0 or inf.
+    """
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._total(_norms(self._view(x)))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        u, threshold = self._view(u), self._threshold(step)
+        norms = _norms(u)
+        factor = shrinkage(norms, threshold)
+        jacobian = self._jacobian(factor, u / nonzero(norms), survives(norms, threshold))
+        return (factor * u).flatten(1), jacobian
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        u = self._view(u)
+        return (shrinkage(_norms(u), self._threshold(step)) * u).flatten(1)
+
+
+class L1Inf(_SliceNorms):
+    """lam Σ wₛ‖xₛ‖_∞ over the slices xₛ along `dim`, with `weights` as in `L12`."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._total(self._view(x).abs().amax(-2, keepdim=True))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        excess, clipped, direction = project_l1_ball(self._view(u), self._threshold(step), -2)
+        return u - excess.flatten(1), self._jacobian(~clipped, direction, torch.ones_like(excess))
+
+
+def _norms(slices: Tensor) -> Tensor:
+    return safe_sqrt(slices.square().sum(-2, keepdim=True))
