@@ -12,7 +12,8 @@ def divided_differences(points: Tensor, values: Tensor, slopes: Tensor, rank: in
     """(valuesᵢ − valuesⱼ)/(pointsᵢ − pointsⱼ) for i < rank; `slopes` serve where points meet."""
     gap = points[..., :rank, None] - points[..., None, :]
     rise = values[..., :rank, None] - values[..., None, :]
-    reach = torch.maximum(points[..., :rank, None].abs(), points[..., None, :].abs())
+    sizes = torch.maximum(points.abs(), values.abs())
+    reach = torch.maximum(sizes[..., :rank, None], sizes[..., None, :])
     meet = gap.abs() <= torch.finfo(gap.dtype).eps ** 0.5 * reach
     limit = (slopes[..., :rank, None] + slopes[..., None, :]) / 2
     return torch.where(meet, limit, rise / gap).clamp(0, 1)
