@@ -69,8 +69,8 @@ class Problem:
         Q: Any = None,
         bounds: Any = None,
     ) -> None:
-        self.terms = _sequence_of(Term, terms, "terms")
-        self.constraints = _sequence_of(Constraint, constraints, "constraints")
+        self.terms = sequence_of(Term, terms, "terms")
+        self.constraints = sequence_of(Constraint, constraints, "constraints")
         own = {"p": p, "c": c, "Q": Q, "bounds": bounds}
         self._blocks: dict[Any, Block]
         if isinstance(shape, Mapping):
@@ -110,7 +110,7 @@ def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
     )
 
 
-def _sequence_of(kind: type, given: Any, name: str) -> tuple:
+def sequence_of(kind: type, given: Any, name: str) -> tuple:
     items = tuple(given) if isinstance(given, Iterable) else (given,)
     for item in items:
         if not isinstance(item, kind):

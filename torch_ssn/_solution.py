@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -75,3 +75,11 @@ class Solution:
     @property
     def solved(self) -> Tensor:
         return self.status == Status.SOLVED
+
+    def _as_start(self) -> Solution:
+        """A copy that holds no autograd graph, and only what a warm start reads."""
+        parts = {
+            name: value.detach() if isinstance(value, Tensor) and not name.startswith("_") else None
+            for name, value in vars(self).items()
+        }
+        return replace(self, **{**parts, "x": None, "_state": self._state})

@@ -1,0 +1,173 @@
+"""What the regression models share: the data, the intercept and the constraints."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import VECTOR, Frame, describe
+from .._inputs import real_input
+from .._problem import Constraint, Problem, Term, sequence_of
+from .._solution import Solution
+from .._solve import solve
+from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
+from ..operators import Dense, Identity, Operator
+from ..operators._convert import as_operator
+from ..operators._row_scaled import RowScaled
+
+
+class Design:
+    """A design matrix and its targets, checked against each other."""
+
+    def __init__(self, A: Any, b: Any, sample_weight: Any = None, target: str = "b") -> None:
+        if A is None:
+            raise TypeError("A must be a matrix, not None")
+        self.op = as_operator(A, "A")
+        self.m, self.n = _matrix_shape(self.op)
+        if self.m == 0 or self.n == 0:
+            raise ValueError(f"A needs at least one row and one column, not {self.m}×{self.n}")
+        self.b = self._per_row(b, target)
+        inputs = [*self.op.inputs((self.n,)), describe(target, self.b, VECTOR, ())]
+        self.sample_weight = None
+        if sample_weight is not None:
+            self.sample_weight = self._per_row(sample_weight, "sample_weight", nonnegative=True)
+            inputs.append(describe("sample_weight", self.sample_weight, VECTOR, (), is_data=False))
+        self.frame = Frame.of(inputs)
+        self.means: tuple[Tensor, Tensor] | None = None
+
+    def _per_row(self, values: Any, name: str, **checks: bool) -> Any:
+        array = real_input(values, name, **checks)
+        if tuple(array.shape[-1:]) != (self.m,):
+            raise ValueError(
+                f"{name} must have shape (..., {self.m}), one entry per row of A, but its shape "
+                f"is {tuple(array.shape)}; batch axes come first"
+            )
+        return array
+
+    def centred(self) -> Design:
+        """With the weighted means removed, which accounts for a least-squares intercept."""
+        assert isinstance(self.op, Dense)
+        A, b = self.frame.tensor(self.op.matrix), self.frame.tensor(self.b)
+        share = b.new_ones(self.m)
+        if self.sample_weight is not None:
+            share = self.frame.tensor(self.sample_weight)
+        share = share / share.sum(-1, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
+        (A, A_mean), (b, b_mean) = _centre(A, share), _centre(b.unsqueeze(-1), share)
+        design = copy.copy(self)
+        design.op, design.b = self.op.replace(matrix=A), b.squeeze(-1)
+        design.means = A_mean, b_mean.squeeze(-1)
+        return design
+
+    def squared_loss(self) -> Term:
+        return Term(SquaredL2(weights=self.sample_weight), self.op, self.b)
+
+    def root_loss(self) -> Term:
+        if self.sample_weight is None:
+            return Term(L2(), self.op, self.b)
+        # The tiny addend keeps the one-sided derivative at a zero weight finite and right.
+        weight = self.frame.tensor(self.sample_weight)
+        floor = weight.detach().amax(-1, keepdim=True) * 1e-20 + torch.finfo(weight.dtype).tiny
+        scale = (weight + floor).sqrt()
+        return Term(L2(), RowScaled(self.op, scale), scale * self.frame.tensor(self.b))
+
+    def huber_loss(self, delta: Any) -> Term:
+        return Term(Huber(delta, weights=self.sample_weight), self.op, self.b)
+
+    def logistic_loss(self) -> Term:
+        labels = self.frame.tensor(self.b, self.frame.result_dtype).detach()
+        one, zero, minus = labels == 1, labels == 0, labels == -1
+        if not (one | zero | minus).all() or (zero.any(-1) & minus.any(-1)).any():
+            raise ValueError("y must hold the labels −1 and 1, or 0 and 1")
+        signs = torch.where(one, 1, -1)
+        return Term(Logistic(signs, weights=self.sample_weight), self.op)
+
+
+def _matrix_shape(op: Operator) -> tuple[int, int]:
+    shape = op.matrix.shape[-2:] if isinstance(op, Dense) else getattr(op, "matrix_shape", None)
+    if shape is None:
+        raise TypeError("A must be a dense or sparse matrix; write a Problem for other operators")
+    return shape[0], shape[1]
+
+
+def _centre(matrix: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    # Measuring from the first row makes a constant column exactly zero.
+    first = matrix[..., :1, :]
+    offsets = matrix - first
+    mean = share.unsqueeze(-2) @ offsets
+    return offsets - mean, (first + mean).squeeze(-2)
+
+
+def regress(
+    design: Design,
+    loss: Callable[[Design], Term],
+    penalty: Atom,
+    *,
+    intercept: bool = False,
+    positive: bool = False,
+    constraints: Any = (),
+    **settings: Any,
+) -> Solution:
+    """Minimise loss(Ax + intercept) + penalty(x)."""
+    bounds = (0.0, math.inf) if positive else None
+    constraints = sequence_of(Constraint, constraints, "constraints")
+    if intercept and isinstance(design.op, Dense) and loss in _LOSSES_AT_THE_MEAN:
+        design, intercept = design.centred(), False
+    term = loss(design)
+    if intercept:
+        problem = _with_intercept_block(design, term, penalty, constraints, bounds)
+    else:
+        problem = Problem(design.n, p=penalty, terms=[term], constraints=constraints, bounds=bounds)
+    solution = solve(problem, **settings)
+
+    x = solution.x
+    if intercept:
+        x, offset = x["x"], x["intercept"].squeeze(-1)
+    elif design.means is not None:
+        offset = design.means[1] - (design.means[0] * x).sum(-1)
+    else:
+        offset = torch.zeros_like(solution.objective)
+    return cast(dataclasses.replace(solution, x=x, intercept=offset), design.frame.result_dtype)
+
+
+_LOSSES_AT_THE_MEAN = (Design.squared_loss, Design.root_loss)
+
+
+def _with_intercept_block(
+    design: Design, term: Term, penalty: Atom, constraints: tuple, bounds: Any
+) -> Problem:
+    ones: Operator = Dense(design.frame.tensor(1.0, design.frame.result_dtype).expand(design.m, 1))
+    if isinstance(term.op, RowScaled):
+        ones = RowScaled(ones, term.op.scale)
+    term.op = {"x": term.op, "intercept": ones}
+    named = [copy.copy(constraint) for constraint in constraints]
+    for constraint in named:
+        constraint.op = {"x": constraint.op or Identity()}
+    return Problem(
+        {"x": design.n, "intercept": 1},
+        p={"x": penalty},
+        terms=[term],
+        constraints=named,
+        bounds={"x": bounds},
+    )
+
+
+def cast(solution: Solution, dtype: torch.dtype) -> Solution:
+    """The solution in the dtype of the user's data, where a model has computed in a wider one."""
+    if solution.x.dtype == dtype and (
+        solution.intercept is None or solution.intercept.dtype == dtype
+    ):
+        return solution
+    return dataclasses.replace(
+        solution,
+        x=solution.x.to(dtype),
+        duals=tuple(dual.to(dtype) for dual in solution.duals),
+        objective=solution.objective.to(dtype),
+        residual=solution.residual.to(dtype),
+        intercept=None if solution.intercept is None else solution.intercept.to(dtype),
+    )

@@ -1,0 +1,95 @@
+"""The penalty from which on a sparse model is empty."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._binding import ENTRYWISE, Frame, describe
+from .._indexing import dot, largest
+from ..atoms import L1, Atom, Group
+from ._design import Design, regress
+
+_MAX_STEPS = 100
+
+
+def lambda_max(
+    A: Any,
+    b: Any,
+    *,
+    weights: Any = None,
+    groups: Any = None,
+    penalty: Atom | None = None,
+    loss: str = "squared",
+    delta: Any = 1.0,
+    intercept: bool = False,
+    positive: bool = False,
+    sample_weight: Any = None,
+) -> Tensor:
+    """The least lam at which every penalised coefficient is zero.
+
+    The penalty is the weighted ℓ1 norm, the group norm if there are `groups`, or the norm
+    `penalty`. `loss` is "squared", "sqrt", "logistic" or "huber" (with `delta`).
+    """
+    losses = {
+        "squared": Design.squared_loss,
+        "sqrt": Design.root_loss,
+        "logistic": Design.logistic_loss,
+        "huber": partial(Design.huber_loss, delta=delta),
+    }
+    if loss not in losses:
+        raise ValueError(f"loss must be one of {tuple(losses)}, not {loss!r}")
+    if penalty is not None and (weights is not None or groups is not None):
+        raise ValueError("penalty stands in place of weights and groups; give one or the other")
+    design = Design(A, b, sample_weight)
+    norm = penalty or (L1(1.0, weights) if groups is None else Group(1.0, groups, weights))
+    shape = (design.n,)
+
+    # Fit what is not penalised; the multiplier is then the loss's gradient there.
+    held = _pinned(norm, design)
+    fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, tol=1e-10)
+    dual = fit.duals[0]
+    op = losses[loss](design).op
+    frame = Frame.of([*op.inputs(shape), *norm.inputs(shape), describe("b", dual, 1, ())])
+    dual = frame.flatten(dual, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
+    pull = -op.bind(shape, frame).adjoint(dual)
+    pull = torch.where(frame.flatten(held.weights, ENTRYWISE, shape) > 0, pull, 0.0)
+    result = dual_norm(norm.bind(shape, frame), pull.relu() if positive else pull)
+    return result.reshape(frame.batch_shape).to(design.frame.result_dtype)
+
+
+def _pinned(norm: Atom, design: Design) -> L1:
+    """The limit of lam · norm as lam grows: it pins the penalised entries to zero."""
+    shape = (design.n,)
+    frame = Frame.of([*norm.inputs(shape), describe("b", design.frame.tensor([0.0]), 1, ())])
+    with torch.no_grad():
+        ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
+        free = norm.bind(shape, frame).prox(ones, ones[:, :1] * 1e30) == 1
+    return L1(1.0, torch.where(free, 0.0, math.inf).reshape(*frame.batch_shape, design.n))
+
+
+def dual_norm(norm: Atom, pull: Tensor) -> Tensor:
+    """max ⟨pull, x⟩/norm(x), (B, 1), for a bound atom, by Dinkelbach's iteration.
+
+    The prox of t·norm at `pull` has a ratio above t, until t is the maximum and the prox is zero.
+    """
+
+    def ratio(x: Tensor) -> Tensor:
+        size = norm.value(x).unsqueeze(-1)
+        return dot(pull, x) / torch.where(size > 0, size, math.inf)
+
+    limits = torch.finfo(pull.dtype)
+    with torch.no_grad():
+        best = norm.prox(pull, torch.full_like(pull[:, :1], limits.tiny**0.5))
+        level = ratio(best)
+        for _ in range(_MAX_STEPS):
+            x = norm.prox(pull, level.clamp_min(limits.tiny))
+            better = (ratio(x) > level) & (largest(x) > limits.eps * largest(pull))
+            if not better.any():
+                break
+            best, level = torch.where(better, x, best), torch.where(better, ratio(x), level)
+    return ratio(best)
