@@ -1,0 +1,1 @@
+"""Workloads timed beside their peers: `python -m benchmarks --help`."""
