@@ -35,16 +35,18 @@ class Fused(Atom):
         return (self.lam1 * x.abs()).sum(-1) + (self.lam2 * x.diff().abs()).sum(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
-        threshold, penalty = step * self.lam1, step * self.lam2
-        jumps = self._jumps(u, threshold, penalty)
-        labels = run_labels((jumps != 0) | (penalty == 0))
-        lengths = run_totals(torch.ones_like(u), labels)
-        means = run_totals(u + penalty * (jumps - jumps.roll(1, -1)), labels) / lengths
+        threshold = step * self.lam1
+        pieces, labels, means, lengths = self._smooth(u, threshold, step * self.lam2)
         kept = survives(means, threshold).to(u.dtype)
-        jacobian = Segments(
-            torch.zeros_like(u), labels, u.shape[-1], (kept * lengths.rsqrt(),), (kept,)
-        )
-        return soft_threshold(means, threshold), jacobian
+        per_piece = soft_threshold(means, threshold), labels, kept * lengths.rsqrt(), kept
+        x, labels, direction, kept = (values.gather(-1, pieces) for values in per_piece)
+        base = u.new_zeros(1, 1).expand_as(u)
+        return x, Segments(base, labels, means.shape[-1], (direction,), (kept,))
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        threshold = step * self.lam1
+        pieces, _, means, _ = self._smooth(u, threshold, step * self.lam2)
+        return soft_threshold(means, threshold).gather(-1, pieces)
 
     def clips_to(self, lower: Tensor, upper: Tensor) -> bool:
         return all(
@@ -64,25 +66,34 @@ class Fused(Atom):
         """The same penalty on the subsequence: exact while each margin from `widen` ends in 0."""
         return None if (self.lam1 == 0).any() else self.replace(shape=(len(index),))
 
-    @torch.no_grad()
-    def _jumps(self, u: Tensor, threshold: Tensor, penalty: Tensor) -> Tensor:
-        """The sign of the jump after each entry, before soft thresholding."""
-        # The prox can jump only beside an entry that exceeds the threshold. Each stretch of other
-        # entries therefore acts as one heavy entry.
+    def _smooth(self, u: Tensor, threshold: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
+        """The total-variation step that precedes soft thresholding.
+
+        The prox can jump only beside an entry that exceeds the threshold, so each stretch of other
+        entries acts as one heavy piece. Gives each entry's piece, and each piece's run with that
+        run's value and length.
+        """
         large = survives(u, threshold)
         pieces = run_labels(large | large.roll(-1, -1))
         width = int(pieces[:, -1].max()) + 1
-        sizes = scatter_sum(torch.ones_like(pieces), pieces, width)
-        ends = sizes.cumsum(-1) - 1
-        allowed = (ends < u.shape[-1] - 1) & (penalty > 0)
+        sums, counts = (
+            scatter_sum(u, pieces, width),
+            scatter_sum(torch.ones_like(pieces), pieces, width),
+        )
+        ends, sizes = counts.cumsum(-1) - 1, counts.to(u.dtype)
+        allowed = ends < u.shape[-1] - 1
+        idle = allowed & (penalty == 0)
 
         memory = self.cached("memory", dict)
         last = memory.get("jumps")
         guess = last.gather(-1, ends) if last is not None and last.shape == u.shape else None
-        jumps = find_jumps(
-            scatter_sum(u, pieces, width), sizes.to(u.dtype), allowed, penalty, guess
-        )
-        memory["jumps"] = jumps = torch.zeros_like(u).scatter_(-1, ends, jumps)
-        if jumps.shape[-1] > 1 and not penalty.all():
-            jumps = torch.where(penalty == 0, u.diff(append=u[:, -1:]).sign(), jumps)
-        return jumps
+        jumps = find_jumps(sums, sizes, allowed ^ idle, penalty, guess)
+        memory["jumps"] = torch.zeros_like(u, dtype=torch.int8).scatter_(-1, ends, jumps.char())
+        if penalty.requires_grad:  # at lam2 = 0 the signs matter only to its derivative
+            levels = (sums / sizes).detach()
+            jumps = torch.where(idle, (levels.roll(-1, -1) - levels).sign(), jumps)
+
+        labels = run_labels((jumps != 0) | idle)
+        lengths = run_totals(sizes, labels)
+        pulled = torch.addcmul(sums, penalty, jumps - jumps.roll(1, -1))
+        return pieces, labels, run_totals(pulled, labels) / lengths, lengths

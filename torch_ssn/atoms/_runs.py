@@ -39,7 +39,7 @@ def find_jumps(
     A jump costs `penalty` times its height; with None, falls are free and rises are forbidden. The
     fit may jump only where `allowed`, which is false after the last entry.
     """
-    jumps = torch.zeros_like(sums) if guess is None else guess * allowed
+    jumps = torch.zeros_like(sums) if guess is None else (guess * allowed).to(sums.dtype)
     patience = 0 if guess is None else _PATIENCE
     # Excesses below the rounding error of the running sum would flicker.
     slack = torch.finfo(sums.dtype).eps * sums.abs().sum(-1, keepdim=True)

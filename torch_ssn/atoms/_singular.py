@@ -43,32 +43,56 @@ class Nuclear(_SingularValueAtom):
         return (self.lam * (self.unfolding.shares(x)[..., 0] * singular).flatten(1)).sum(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
-        threshold = (step * self.lam)[..., None]
-        left, singular, right = self._decompose(self._matrices(u.detach()), threshold.detach())
-        values, kept = soft_threshold(singular, threshold), survives(singular, threshold)
-        rank = max(int(kept.sum(-1).max()), 1)
-        x = (left[..., :rank] * values[..., None, :rank]) @ right[..., :rank, :]
+        x, (left, singular, right), values, kept, rank = self._shrink(u, step, complete=True)
         slopes = kept.to(u.dtype)
         inner = Diagonal(slopes[..., :rank].flatten(1))
-        return self.unfolding.vector(x), SingularSpectral(
+        return x, SingularSpectral(
             self.unfolding, left, right, singular, values.detach(), slopes, rank, inner
         )
 
-    def _decompose(self, matrices: Tensor, threshold: Tensor) -> Decomposition:
-        # Through the Gram matrix, the prox has a relative error near eps·‖X‖/threshold, and its
-        # Jacobian near eps·(‖X‖/threshold)².
-        gram = matrices @ matrices.mH
-        squares = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True)
-        if not (squares * torch.finfo(squares.dtype).eps ** 0.5 < threshold.square()).all():
-            return tuple(torch.linalg.svd(matrices, full_matrices=False))
-        left = self._eigenvectors(gram).flip(-1)
-        rows = left.mH @ matrices
-        parts = torch.view_as_real(rows).flatten(-2) if rows.is_complex() else rows
-        singular = torch.linalg.vector_norm(parts, dim=-1)
-        return left, singular, rows * nonzero(singular).reciprocal()[..., None]
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return self._shrink(u, step, complete=False)[0]
 
-    def _eigenvectors(self, gram: Tensor) -> Tensor:
-        return torch.linalg.eigh(gram).eigenvectors
+    def _shrink(
+        self, u: Tensor, step: Tensor, complete: bool
+    ) -> tuple[Tensor, Decomposition, Tensor, Tensor, int]:
+        """The prox, u's decomposition, the shrunk values, which survive, and the greatest rank."""
+        threshold = (step * self.lam)[..., None]
+        left, singular, right = self._decompose(self._matrices(u), threshold, complete)
+        values, kept = soft_threshold(singular, threshold), survives(singular, threshold)
+        rank = _most(kept)
+        x = (left[..., :rank] * values[..., None, :rank]) @ right[..., :rank, :]
+        return self.unfolding.vector(x), (left, singular, right), values, kept, rank
+
+    @torch.no_grad()
+    def _decompose(self, matrices: Tensor, threshold: Tensor, complete: bool) -> Decomposition:
+        """The SVD. Unless `complete`, it may stop at the threshold."""
+        # The Gram matrix takes about half the time. Its relative errors are near eps·‖X‖/threshold
+        # in the prox and eps·(‖X‖/threshold)² in the Jacobian, which the test keeps below √eps.
+        matrices = matrices.detach()
+        size = torch.linalg.vector_norm(_real_rows(matrices), dim=(-2, -1))[..., None]
+        if not (size * torch.finfo(size.dtype).eps ** 0.25 < threshold).all():
+            return tuple(torch.linalg.svd(matrices, full_matrices=False))
+        squares, left = self._eigh(matrices)
+        if not complete:
+            left = left[..., -_most(squares > threshold.square()) :]
+        left = left.flip(-1)
+        rows = left.mH @ matrices
+        singular = torch.linalg.vector_norm(_real_rows(rows), dim=-1)
+        _real_rows(rows).div_(nonzero(singular)[..., None])
+        return left, singular, rows
+
+    def _eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.eigh(matrices @ matrices.mH)
+
+
+def _most(mask: Tensor) -> int:
+    return max(int(mask.sum(-1).max()), 1)
+
+
+def _real_rows(matrices: Tensor) -> Tensor:
+    """A view with the real and imaginary parts side by side, on which norms are much quicker."""
+    return torch.view_as_real(matrices).flatten(-2) if matrices.is_complex() else matrices
 
 
 class TensorNuclear(Nuclear):
@@ -82,12 +106,16 @@ class TensorNuclear(Nuclear):
             raise ValueError(f"TensorNuclear needs a tensor with three axes, not shape {shape}")
         return Unfolding(shape, fourier=True)
 
-    def _eigenvectors(self, gram: Tensor) -> Tensor:
+    def _eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         real, paired = self.unfolding.real_slices, slice(1, (self.shape[-1] + 1) // 2)
-        vectors = torch.empty_like(gram)
-        vectors[:, real] = super()._eigenvectors(gram[:, real].real)
-        vectors[:, paired] = super()._eigenvectors(gram[:, paired])
-        return vectors
+        squares = matrices.real.new_empty(matrices.shape[:-1])
+        vectors = matrices.new_empty(*squares.shape, squares.shape[-1])
+        for part, block in (
+            (real, matrices[:, real].real.contiguous()),
+            (paired, matrices[:, paired]),
+        ):
+            squares[:, part], vectors[:, part] = super()._eigh(block)
+        return squares, vectors
 
 
 class Spectral(_SingularValueAtom):

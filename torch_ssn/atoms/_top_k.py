@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._binding import SCALAR, Frame
 from .._inputs import Shape, integer_input
-from ..jacobians import Jacobian
+from ..jacobians import Diagonal, Jacobian
 from ._capped_simplex import project_capped_simplex
 from ._common import Penalty, rank_one, signs_of, unit
 from ._l1 import soft_threshold, survives
@@ -57,6 +57,8 @@ class TopKAbsSum(_TopK):
         magnitudes, large = signs * u, survives(u, cap)
         budget = (self.k - large.sum(-1, keepdim=True)) * cap
         slack = magnitudes.masked_fill(large, 0.0).sum(-1, keepdim=True) < budget
+        if slack.all():
+            return soft_threshold(u, cap), Diagonal(large.to(u.dtype))
         excess, tied = project_capped_simplex(magnitudes, self.k * cap, cap)
         x = torch.where(slack, soft_threshold(u, cap), u - signs * excess)
         return x, rank_one(torch.where(slack, large, ~tied), unit(signs * (tied & ~slack)), 1.0)

@@ -138,16 +138,16 @@ class SingularSpectral(Jacobian):
     def _coordinates(self, v: Tensor) -> tuple[Tensor, Tensor]:
         """With the leading vectors U₁ and V₁, and U = [U₁ U₂]: U₁ᴴH and (U₂ᴴHV₁)ᴴ."""
         matrices, rank = self.unfolding.matrices(v), self._rank
-        rows = _times(matrices.mT, self.left[..., :rank].conj()).mT
-        columns = _times(_times(matrices, self.right[..., :rank, :].mH).mH, self.left[..., rank:])
+        rows = self.left[..., :rank].mH @ matrices
+        columns = _times((matrices @ self.right[..., :rank, :].mH).mH, self.left[..., rank:])
         return rows, columns
 
     def _compose(self, rows: Tensor, columns: Tensor) -> Tensor:
         """The matrices that have these coordinates and nothing else."""
         rank = self._rank
-        below = _times(columns, self.left[..., rank:].mH).mH
-        result = _times(rows.mT, self.left[..., :rank].mT).mT
-        return _times(below, self.right[..., :rank, :]).add_(result)
+        below = _times(columns.conj(), self.left[..., rank:].mT).mT
+        left = torch.cat([self.left[..., :rank].expand_as(below), below], -1)
+        return left @ torch.cat([rows, self.right[..., :rank, :].expand_as(rows)], -2)
 
     def _embed(self, rows: Tensor, columns: Tensor) -> Tensor:
         return self.unfolding.vector(self._compose(rows, columns))
@@ -155,7 +155,7 @@ class SingularSpectral(Jacobian):
     def _weigh(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """This Jacobian on the coordinates."""
         rank = self._rank
-        top = _times(rows, self.right.mH)
+        top = _times(rows.conj(), self.right.mT).conj()  # conjugates only the small factor
         mirrored = torch.cat([top[..., :rank].mH, columns], -1)
         entries = top.diagonal(dim1=-2, dim2=-1).real
         changed = self.inner.apply(entries.flatten(-2)).unflatten(-1, entries.shape[-2:])
