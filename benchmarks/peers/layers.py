@@ -1,0 +1,99 @@
+"""Differentiable layers. Each function takes a tolerance and gives a map from the inputs to x."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Layer = Callable[..., Tensor]
+
+
+def fista(tol: float) -> Layer:
+    """The Lasso by FISTA with gradient restarts for each item, unrolled for autograd."""
+
+    def layer(A: Tensor, b: Tensor, lam: Tensor) -> Tensor:
+        def times(v: Tensor, matrix: Tensor) -> Tensor:
+            return v @ matrix if matrix.ndim == 2 else (v.unsqueeze(-2) @ matrix).squeeze(-2)
+
+        step = 1 / torch.linalg.eigvalsh((A @ A.mT).detach())[..., -1:]
+        threshold, transposed = step * lam, A.mT
+        x = ahead = b.new_zeros(len(b), A.shape[-1])
+        age = b.new_zeros(len(b), 1)
+        for k in range(1, 100_000):
+            moved = ahead - step * times(times(ahead, transposed) - b, A)
+            new = moved - moved.clamp(-threshold, threshold)
+            change = new - x
+            with torch.no_grad():
+                pull = ahead - new
+                if k % 10 == 0 and (pull.norm(dim=-1) <= tol * new.norm(dim=-1)).all():
+                    break
+                age = (age + 1) * ((pull * change).sum(-1, keepdim=True) <= 0)
+            x, ahead = new, torch.addcmul(new, age / (age + 3), change)
+        return new
+
+    return layer
+
+
+def _cvxpylayer(problem: object, parameters: list, x: object, solver: str, tol: float) -> Layer:
+    from cvxpylayers.torch import CvxpyLayer
+
+    options = {"eps": tol} if solver == "DIFFCP" else {"ipm_settings": _ipm_settings(tol)}
+    layer = CvxpyLayer(problem, parameters, [x], solver=solver, solver_args=options)
+    return lambda *inputs: layer(*inputs)[0]
+
+
+def _ipm_settings(tol: float) -> object:
+    from moreau import IPMSettings
+
+    return IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+
+
+def cvxpy_lasso(m: int, n: int, solver: str, tol: float) -> Layer:
+    import cvxpy as cp
+
+    x, A, b, lam = cp.Variable(n), cp.Parameter((m, n)), cp.Parameter(m), cp.Parameter(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + lam * cp.norm1(x)))
+    return _cvxpylayer(problem, [A, b, lam], x, solver, tol)
+
+
+def cvxpy_sparse_pca(n: int, solver: str, tol: float) -> Layer:
+    import cvxpy as cp
+
+    X, S, lam = cp.Variable((n, n), symmetric=True), cp.Parameter((n, n)), cp.Parameter(nonneg=True)
+    objective = lam * cp.sum(cp.abs(X)) - cp.sum(cp.multiply(S, X))
+    problem = cp.Problem(cp.Minimize(objective), [X >> 0, cp.trace(X) == 1])
+    return _cvxpylayer(problem, [S, lam], X, solver, tol)
+
+
+def moreau_qp(batch: int, n: int, inequalities: int, equalities: int, tol: float) -> Layer:
+    import moreau
+    from moreau.torch import Solver
+
+    def full(rows: int) -> tuple[Tensor, Tensor]:
+        return n * torch.arange(rows + 1), torch.arange(n).repeat(rows)
+
+    m = equalities + inequalities
+    cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities)
+    settings = moreau.Settings(batch_size=batch, enable_grad=True, ipm_settings=_ipm_settings(tol))
+    solver = Solver(n, m, *full(n), *full(m), cones, settings)
+
+    def layer(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, E: Tensor, e: Tensor) -> Tensor:
+        rows = torch.cat([E, G], 1).flatten(1)
+        return solver.solve(Q.flatten(1), rows, c, torch.cat([e, h], 1)).x
+
+    return layer
+
+
+def proxsuite_qp(tol: float) -> Layer:
+    from proxsuite.torch.qplayer import QPFunction
+
+    solve = QPFunction(eps=tol, omp_parallel=torch.get_num_threads() > 1)
+    return lambda Q, c, G, h, E, e: solve(Q, c, E, e, G, torch.full_like(h, -1e20), h)[0]
+
+
+def qpth_qp(tol: float) -> Layer:
+    from qpth.qp import QPFunction
+
+    return QPFunction(eps=tol, verbose=-1, check_Q_spd=False)

@@ -1,0 +1,79 @@
+"""Judging a workload's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from statistics import geometric_mean
+from typing import NamedTuple
+
+from .model import Row, Target
+
+
+class Speedup(NamedTuple):
+    factor: float
+    is_bound: bool  # the peer was stopped, so the true factor is larger
+
+    def __str__(self) -> str:
+        return f"{'> ' * self.is_bound}{short(self.factor)}×"
+
+
+def short(number: float) -> str:
+    return f"{number:.0f}" if number >= 999.5 else f"{number:.3g}"
+
+
+def speedup(row: Row, peers: Sequence[str] = (), stopped: bool = True) -> Speedup | None:
+    """Over the fastest of `peers` (or of all) that was right, or `stopped` before it ended."""
+    states = ("right", "stopped") if stopped else ("right",)
+    rivals = [
+        result
+        for name, result in row.others.items()
+        if result.state in states and (not peers or name.startswith(tuple(peers)))
+    ]
+    if not rivals or row.ours.state != "right":
+        return None
+    best = min(rivals, key=lambda result: result.seconds)
+    return Speedup(best.seconds / row.ours.seconds, best.state == "stopped")
+
+
+def faster(factor: float, *peers: str, mean: bool = False, stopped: bool = True) -> Target:
+    """At least `factor` times as fast: on every row, or in the geometric mean.
+
+    `peers` are the starts of names. A factor below 1 reads "within 1/factor times".
+    """
+    rival = " or ".join(peers) or "the fastest peer"
+    text = f"{factor:g}× {rival}" if factor >= 1 else f"within {1 / factor:g}× of {rival}"
+
+    def judge(rows: list[Row]) -> tuple[str, bool | None]:
+        found = [s for row in rows if (s := speedup(row, peers, stopped))]
+        if not found:
+            return "not measured", None
+        result = min(found)
+        if mean:
+            result = Speedup(geometric_mean(s.factor for s in found), any(s[1] for s in found))
+        shown = str(result)
+        if factor < 1:
+            shown = f"{'< ' * result.is_bound}{short(1 / result.factor)}× its time"
+        met = result.factor >= factor
+        return f"{shown} ({len(found)} of {len(rows)} rows)", met or (None if result[1] else False)
+
+    return Target(text + (", geometric mean" if mean else ", worst row"), judge)
+
+
+def right(
+    text: str = "every answer right", misses: int = 0, among: Callable[[Row], bool] = bool
+) -> Target:
+    """All but `misses` of the rows that `among` picks are right."""
+
+    def judge(rows: list[Row]) -> tuple[str, bool | None]:
+        rows = [row for row in rows if among(row)]
+        if not rows:
+            return "not measured", None
+        ours = sum(row.ours.state == "right" for row in rows)
+        counts: dict[str, int] = {}
+        for row in rows:
+            for name, result in row.others.items():
+                counts[name] = counts.get(name, 0) + (result.state == "right")
+        peers = "".join(f"; {name} {count}" for name, count in counts.items())
+        return f"{ours} of {len(rows)}{peers if misses else ''}", len(rows) - ours <= misses
+
+    return Target(text, judge)

@@ -1,0 +1,134 @@
+"""Public test sets of quadratic, linear, second-order cone and semidefinite programs."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+import torch_ssn as ssn
+
+from .. import data
+from ..model import Case, Context, Row, Run, Solver, Target, Verdict, Workload
+from ..peers import conic
+from ..targets import faster, right
+
+_FALSE_CLAIM = "claims "
+_NO_SOLUTION = "no solution"
+
+
+def violation(p: data.Program, x: np.ndarray) -> float:
+    """The largest violation, over 1 + the largest entry of Ax or x."""
+    image = p.A @ x
+    misses = [p.lower - image, image - p.upper]
+    if p.bounds is not None:
+        misses += [p.bounds[0] - x, x - p.bounds[1]]
+    for kind, size, entries in p.blocks():
+        part = x[entries]
+        if kind == "nonneg":
+            misses.append(-part)
+        elif kind == "soc":
+            misses.append([math.sqrt(part[1:] @ part[1:]) - part[0]])
+        elif kind == "psd":
+            X = part.reshape(size, size)
+            misses += [(X - X.T).ravel(), -np.linalg.eigvalsh(X)]
+    return np.concatenate([[0], *misses]).max() / (1 + abs(np.r_[image, x]).max())
+
+
+def check(p: data.Program, answer: tuple) -> Verdict:
+    x, claim = answer
+    error, is_right = math.nan, p.status != "solved" and claim == p.status
+    if p.status == "solved" and claim in ("solved", "unfinished") and np.isfinite(x).all():
+        objective = p.c @ x + p.const + (0 if p.Q is None else x @ (p.Q @ x) / 2)
+        miss, excess = violation(p, x), abs(objective - p.opt) / (1 + abs(p.opt))
+        error, is_right = max(miss, excess), bool(miss <= 1e-5 and excess <= 1e-4)
+    if claim == "unfinished":
+        return Verdict(is_right, error, claim)
+    return Verdict(is_right, error, "" if is_right else _FALSE_CLAIM + claim)
+
+
+def solve(p: data.Program, context: Context) -> ssn.Solution:
+    """With default settings. The vector `c` puts the problem on the context's device."""
+    shared = context.tensor(p.c), p.A, p.lower, p.upper
+    keywords = {"bounds": p.bounds, **context.settings(None)}
+    if p.cones is not None:
+        return ssn.functional.conic(*shared, p.cones, **keywords)
+    if p.Q is None:
+        return ssn.functional.lp(*shared, **keywords)
+    return ssn.functional.qp(p.Q, *shared, **keywords)
+
+
+def _case(family: str, peers: tuple[str, ...], name: str, context: Context) -> Case:
+    p = data.program(context.data, family, name)
+
+    def run() -> tuple:
+        solution = solve(p, context)
+        status = ssn.Status(int(solution.status)).name.lower()
+        return solution.x, status if status in (
+            "solved",
+            "infeasible",
+            "unbounded",
+        ) else "unfinished"
+
+    def prepare(tol: None) -> Run:
+        return run
+
+    return Case(
+        Solver(prepare),
+        partial(check, p),
+        {peer: conic.solver(peer, p) for peer in peers},
+        figures=lambda ours: {} if p.status == "solved" else {_NO_SOLUTION: 1},
+    )
+
+
+def _false_claims(rows: list[Row]) -> tuple[str, bool]:
+    names = [row.instance for row in rows if row.ours.note.startswith(_FALSE_CLAIM)]
+    return ", ".join(names) or "none", not names
+
+
+def _solvable(row: Row) -> bool:
+    return _NO_SOLUTION not in row.figures
+
+
+def _unsolvable(row: Row) -> bool:
+    return _NO_SOLUTION in row.figures
+
+
+def _workload(family: str, source: str, peers: tuple[str, ...], *targets: Target) -> Workload:
+    return Workload(
+        f"{family}-set",
+        "programs",
+        f"{source}, with our default settings. Right: constraints met to 1e-5 and the objective "
+        "to 1e-4, or the listed status where there is no solution.",
+        partial(_case, family, peers),
+        [*targets, Target("no false status", _false_claims)],
+        partial(data.program_names, family=family),
+    )
+
+
+WORKLOADS = [
+    _workload(
+        "qp",
+        "Maros–Mészáros",
+        ("PIQP", "Clarabel", "SCS", "OSQP"),
+        right("all but 2 right", 2),
+        faster(1 / 10, "Clarabel", mean=True),
+    ),
+    _workload(
+        "lp",
+        "Netlib",
+        ("HiGHS", "Clarabel", "SCS"),
+        right("all but 2 right", 2, _solvable),
+        right("all but 1 found infeasible", 1, _unsolvable),
+    ),
+    _workload("socp", "DIMACS", ("Clarabel", "SCS"), right(), faster(1 / 5, "Clarabel", mean=True)),
+    _workload(
+        "sdp",
+        "SDPLIB",
+        ("SCS",),
+        right("all but 2 right", 2, _solvable),
+        right("those without a solution found so", 0, _unsolvable),
+        faster(2, "SCS", mean=True, stopped=False),
+    ),
+]
