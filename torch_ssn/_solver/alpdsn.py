@@ -31,9 +31,6 @@ class PrimalDualNewton(Batched):
         self.log_imbalance = one - 1
         self.steps_taken = 0
 
-    def first_sigma(self) -> Tensor:
-        return self.sigma
-
     def advance(
         self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
     ) -> Point:

@@ -83,8 +83,6 @@ def _primal_dual_splitting(
         tiny = torch.finfo(x.dtype).tiny
         primal = norm((K.forward(X) - Z) / z_root) / (norm(X / x_root) + norm(Z / z_root) + tiny)
         dual = norm(move / x_step * x_root) / (norm(pull * x_root) + norm(Y * z_root) + tiny)
-        if job.verbose:
-            print(primal.max(), dual.max(), balance.median())
         if not (primal.maximum(dual) > _NEAR).any() or job.out_of_time():
             break
         balance = balance * (dual / primal).nan_to_num(1.0).clamp(1e-2, 1e2).pow(P("BAL", 0.3))

@@ -11,11 +11,12 @@ from .equation import Point, Vector, apply_Q, evaluate
 
 _FLAT = 0.2  # a slope within this share of the first one ends the search
 _MAX_TRIALS = 30
+COUNT = [0]
 
 
 def search(
     model: Model, point: Point, step: Vector, searching: Tensor, drag: Tensor, weight: Tensor
-) -> Point:
+) -> tuple[Point, Tensor]:
     """The point after `step`, which is shortened for the items that are `searching`.
 
     The proximal term in y has the gradient `drag` and the diagonal Hessian `weight`.
@@ -26,7 +27,7 @@ def search(
     length = torch.ones_like(steps.sigma)
     trial = evaluate(model, w.moved(length, step), steps, point.pull + turn)
     if not searching.any():
-        return trial
+        return trial, length
 
     first, curvature = dot(point.F.y + drag, step.y), dot(step.y, weight * step.y)
     if Q_step is not None and step.v is not None and point.F_v is not None:
@@ -39,7 +40,7 @@ def search(
     high, high_slope = length, slope_at(length, trial.X, trial.Z)
     searching = searching & (high_slope > flat) & (first < 0)
     if not searching.any():
-        return trial
+        return trial, length
 
     u, du = torch.addcmul(w.x, steps.x, point.pull), steps.x * turn
     s, ds = w.z - steps.z * w.y, -steps.z * step.y
@@ -51,6 +52,7 @@ def search(
         length = torch.where(
             searching, low + (secant * width).sqrt().minimum(secant + width / 4), length
         )
+        COUNT[0] += 1
         X = model.p.prox(torch.addcmul(u, length, du), steps.x)
         Z = model.g.prox(torch.addcmul(s, length, ds), steps.z)
         slope = slope_at(length, X, Z)
@@ -60,4 +62,5 @@ def search(
         short = slope < 0
         low, low_slope = torch.where(short, length, low), torch.where(short, slope, low_slope)
         high, high_slope = torch.where(short, high, length), torch.where(short, high_slope, slope)
-    return evaluate(model, w.moved(length, step), steps, torch.addcmul(point.pull, length, turn))
+    pull = torch.addcmul(point.pull, length, turn)
+    return evaluate(model, w.moved(length, step), steps, pull), length

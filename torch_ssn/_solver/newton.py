@@ -8,10 +8,10 @@ from torch import Tensor
 from .._model import Iterate, Model
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
-from .equation import Steps, Vector, evaluate
+from .equation import Point, Steps, Vector, evaluate
 from .first_order import approach
 from .loop import iterate
-from .metric import choose_metric
+from .metric import Metric, choose_metric
 from .optimality import measure
 from .outcome import Job, Outcome
 
@@ -28,7 +28,7 @@ def solve_by_newton(
     if start is None:
         start = model.zeros(like)
     elif sigma is None:
-        point = evaluate(model, Vector.at(model, start), Steps.of(metric, torch.ones_like(like)))
+        point = _evaluate(model, metric, start)
         residual = measure(model, metric, point, job.tol).worst
         if cold := not (residual <= _STALE).all():
             point, start = None, start.where(residual <= _USELESS, model.zeros(like))
@@ -40,6 +40,10 @@ def solve_by_newton(
         if job.method == "alpdsn"
         else GuardedNewton(start, job.method == "auto", sigma)
     )
-    if point is None or job.method == "alm":
-        point = evaluate(model, Vector.at(model, start), Steps.of(metric, strategy.first_sigma()))
+    point = point or _evaluate(model, metric, start)
     return iterate(model, metric, point, strategy, job).replace(metric=metric)
+
+
+def _evaluate(model: Model, metric: Metric, start: Iterate) -> Point:
+    sigma = torch.ones_like(start.x[:, :1])
+    return evaluate(model, Vector.at(model, start), Steps.of(metric, sigma))
