@@ -21,11 +21,11 @@ def scatter_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     return total.scatter_add(-1, index.expand(*lead, -1), values.expand(*lead, -1))
 
 
-def padded_nonzero(mask: Tensor) -> tuple[Tensor, Tensor]:
+def padded_nonzero(mask: Tensor, width: int | None = None) -> tuple[Tensor, Tensor]:
     """Where each row of `mask` holds, padded to the longest row, and which slots are real."""
     position = mask.cumsum(-1)
     counts = position[:, -1:]
-    width = max(int(counts.max()), 1)
+    width = max(int(counts.max()) if width is None else width, 1)
     slots = torch.arange(1, width + 1, device=mask.device)
     index = torch.searchsorted(position, slots.expand(len(mask), -1).contiguous())
     return index.clamp_max_(mask.shape[-1] - 1), slots <= counts

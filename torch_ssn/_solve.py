@@ -34,7 +34,9 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     start = _start(warm_start, model, like)
     with torch.autocast(like.device.type, enabled=False):
         outcome = solve_differentiably(
-            model, lambda plain: minimize(plain, like, start, crossed, options)
+            model,
+            lambda plain: minimize(plain, like, start, crossed, options),
+            options.tolerance(like.dtype),
         )
         solution = _solution(model, layout, outcome)
     report_failures(solution, options.on_failure)

@@ -16,7 +16,7 @@ from .._solver.metric import Metric, choose_metric
 from .sensitivity import Sensitivity, conditions, unpack
 
 
-def solve_differentiably(model: Model, minimize: Callable[[Model], Outcome]) -> Outcome:
+def solve_differentiably(model: Model, minimize: Callable[[Model], Outcome], tol: float) -> Outcome:
     """`minimize(model)`, with an iterate that is differentiable in the model's tensors."""
     tensors = model.tensors()
     with torch.no_grad():
@@ -30,7 +30,7 @@ def solve_differentiably(model: Model, minimize: Callable[[Model], Outcome]) -> 
     with torch.no_grad():
         metric = outcome.metric or choose_metric(plain, w[:, :1])
     usable = outcome.status < Status.INFEASIBLE
-    accuracy = outcome.residual.nan_to_num(1.0).clamp_max(1e-4)
+    accuracy = outcome.residual.nan_to_num(1.0).clamp(min(tol, 1e-4), 1e-4)
     site = _Site(model.map_tensors(lambda t: t.new_empty(0)), metric, usable, accuracy)
     return outcome.replace(iterate=unpack(model, _Solution.apply(site, w, *tensors)))
 

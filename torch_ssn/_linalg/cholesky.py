@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..jacobians import Diagonal
 from ..jacobians._base import Factor
+from ..jacobians._diagonal import ScaledColumns
 from ..operators import Operator
 from ..operators._dense import times
 from .system import System
@@ -17,11 +18,15 @@ class PrimalSchur:
 
     def __init__(self, system: System, W: Factor, reused: bool) -> None:
         self.W, self.root = W, system.H.map(Tensor.rsqrt)
-        image = _image(system.K, W, system.sigma)
-        self.image = self.root.apply(image.transpose(0, 1)).transpose(0, 1)
-        matrix = self.image @ self.image.mT
-        if system.Q is not None:
-            matrix += _congruence(system.Q, W, system.sigma)
+        self.image = _image(system.K, W, system.sigma)
+        if isinstance(self.root, Diagonal):
+            self.image *= self.root.entries.unsqueeze(1)
+        else:
+            self.image = self.root.apply(self.image.transpose(0, 1)).transpose(0, 1)
+        if system.Q is None:
+            matrix = self.image @ self.image.mT
+        else:
+            matrix = _congruence(system.Q, W, system.sigma).baddbmm_(self.image, self.image.mT)
         matrix.diagonal(dim1=-2, dim2=-1).add_(1)
         self.cholesky = Cholesky(matrix, reused)
 
@@ -81,10 +86,13 @@ def _units(size: int, like: Tensor) -> Tensor:
 
 
 def _image(K: Operator, W: Factor, like: Tensor) -> Tensor:
-    """(KW)ᵀ, as (B, width, m)."""
+    """(KW)ᵀ, as a new (B, width, m) tensor."""
+    if isinstance(W, ScaledColumns):
+        if W.is_square:
+            return K.to_dense(like).mT * W.roots.unsqueeze(-1)
+        return K.columns(W.support, like).mul_(W.roots.unsqueeze(-1))
     if W.support is not None:
-        columns = K.columns(W.support, like)
-        return W.reduce_support(columns.permute(2, 0, 1)).permute(1, 2, 0)
+        return W.reduce_support(K.columns(W.support, like).permute(2, 0, 1)).permute(1, 2, 0)
     if K.size[0] < W.width:
         return W.reduce(K.adjoint(_units(K.size[0], like))).permute(1, 2, 0)
     return K.forward(W.expand(_units(W.width, like))).transpose(0, 1)
@@ -92,4 +100,7 @@ def _image(K: Operator, W: Factor, like: Tensor) -> Tensor:
 
 def _congruence(Q: Operator, W: Factor, like: Tensor) -> Tensor:
     """WᵀQW."""
-    return W.reduce(_image(Q, W, like).transpose(0, 1)).transpose(0, 1)
+    image = _image(Q, W, like)
+    if isinstance(W, ScaledColumns) and W.is_square:
+        return image.mul_(W.roots.unsqueeze(1)).mT
+    return W.reduce(image.transpose(0, 1)).transpose(0, 1).contiguous()

@@ -15,54 +15,54 @@ from .outcome import Job
 
 import os
 
-P = lambda k, d: float(os.environ.get(k, d))
 _ROUND = 10  # steps between two looks at the progress
-_ROUNDS = int(P("ROUNDS", 10))
-_NEAR = P("NEAR", 1e-3)
+_ROUNDS = int(os.environ.get("ROUNDS", 10))
+_NEAR = float(
+    os.environ.get("NEAR", 1e-3)
+)  # the residual to reach, in the geometric mean over the batch
 _RELAXATION = 1.7
+_POWER_STEPS = 6
 
 
-def approach(model: Model, metric: Metric, start: Iterate, job: Job) -> tuple[Iterate, Metric]:
-    """A better start, and the metric rebalanced by what the steps showed."""
-    if model.g.curvature() is not None:
-        result = _accelerated_gradient(model, metric, start.x, job)
-    else:
-        result, metric = _primal_dual_splitting(model, metric, start, job)
-    finite = (result.x.sum(-1, keepdim=True) + result.y.sum(-1, keepdim=True)).isfinite()
-    return result.where(finite, start), metric
+def approach(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
+    """A better start. It needs few digits, so it is computed in float32."""
+
+    def single(tensor: Tensor) -> Tensor:
+        return tensor.float() if tensor.is_floating_point() else tensor
+
+    method = _primal_dual_splitting if model.g.curvature() is None else _accelerated_gradient
+    rough = method(*(part.map_tensors(single) for part in (model, metric, start)), job)
+    finite = (rough.x.sum(-1, keepdim=True) + rough.y.sum(-1, keepdim=True)).isfinite()
+    return rough.where(finite, start)
 
 
-def _accelerated_gradient(model: Model, metric: Metric, x: Tensor, job: Job) -> Iterate:
+def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
     """FISTA with restarts, for a smooth g."""
-    K, curvature = model.K, model.g.curvature()
+    K, x, curvature = model.K, start.x, model.g.curvature()
     assert curvature is not None
     root, _ = metric.roots()
-    shared = x[: max(len(root), len(curvature), K.batch_size())]
-    step = metric.x / _norm_of(lambda v: root * _hessian(model, curvature, root * v), shared)
 
+    def hessian(v: Tensor) -> Tensor:
+        image = K.adjoint(curvature * K.forward(root * v))
+        return root * (image if model.Q is None else image + model.Q.forward(root * v))
+
+    step = metric.x / _norm_of(hessian, x[: max(len(root), len(curvature), K.batch_size())])
     ahead, age = x, torch.zeros_like(x[:, :1])
+    ages = torch.arange(1, _ROUND + 1, device=x.device).view(-1, 1, 1)
     for _ in range(_ROUNDS):
-        for _ in range(_ROUND):
+        for reach in (2 * (age + ages) + 1) / (age + ages + 2):
             pull = model.pull(-model.g.gradient(K.forward(ahead)), ahead)
             previous, x = x, model.p.prox(torch.addcmul(ahead, step, pull), step)
-            age = age + 1
-            behind, ahead = ahead, torch.lerp(previous, x, (2 * age + 1) / (age + 2))
+            behind, ahead = ahead, torch.lerp(previous, x, reach)
         correction = (x - behind) / step
-        age = age * (dot(correction, x - previous) > 0)
-        if not (norm(correction * root) > _NEAR * norm(pull * root)).any() or job.out_of_time():
+        age = (age + _ROUND) * (dot(correction, x - previous) > 0)
+        if _is_near(norm(correction * root) / norm(pull * root)) or job.out_of_time():
             break
     z = K.forward(x)
     return Iterate(x, -model.g.gradient(z), z)
 
 
-def _hessian(model: Model, curvature: Tensor, v: Tensor) -> Tensor:
-    image = model.K.adjoint(curvature * model.K.forward(v))
-    return image if model.Q is None else image + model.Q.forward(v)
-
-
-def _primal_dual_splitting(
-    model: Model, metric: Metric, start: Iterate, job: Job
-) -> tuple[Iterate, Metric]:
+def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
     """Relaxed Condat–Vũ steps, which are those of ADMM when K is the identity."""
     K, Q, x, y = model.K, model.Q, start.x, start.y
     x_root, z_root = metric.roots()
@@ -71,28 +71,30 @@ def _primal_dual_splitting(
     relaxation = _RELAXATION if Q is None else 1.0
     balance = torch.ones_like(coupling)
     for _ in range(_ROUNDS):
-        x_step = metric.x / (coupling / balance + bend)
+        x_step = metric.x / (coupling / balance + 0.6 * bend)
         z_step = metric.z * (coupling * balance)
         for _ in range(_ROUND):
             pull = model.pull(y, x)
             X = model.p.prox(torch.addcmul(x, x_step, pull), x_step)
             image = K.forward(torch.lerp(x, X, 2.0))
             Z = model.g.prox(torch.addcmul(image, z_step, y, value=-1), z_step)
-            Y = y - (image - Z) / z_step
-            move, x, y = X - x, torch.lerp(x, X, relaxation), torch.lerp(y, Y, relaxation)
-        tiny = torch.finfo(x.dtype).tiny
-        primal = norm((K.forward(X) - Z) / z_root) / (norm(X / x_root) + norm(Z / z_root) + tiny)
-        dual = norm(move / x_step * x_root) / (norm(pull * x_root) + norm(Y * z_root) + tiny)
-        if not (primal.maximum(dual) > _NEAR).any() or job.out_of_time():
+            Y = torch.addcdiv(y, Z - image, z_step)
+            previous, x, y = x, torch.lerp(x, X, relaxation), torch.lerp(y, Y, relaxation)
+        primal = norm((K.forward(X) - Z) / z_root) / (norm(X / x_root) + norm(Z / z_root))
+        dual = norm((X - previous) / x_step * x_root) / (norm(pull * x_root) + norm(Y * z_root))
+        if _is_near(primal.maximum(dual)) or job.out_of_time():
             break
-        balance = balance * (dual / primal).nan_to_num(1.0).clamp(1e-2, 1e2).pow(P("BAL", 0.3))
-    return Iterate(X, Y, Z), metric
+        balance = balance * (dual / primal).nan_to_num(1.0).clamp(1e-2, 1e2).pow(0.3)
+    return Iterate(X, Y, Z)
+
+
+def _is_near(residual: Tensor) -> bool:
+    return bool(residual.nan_to_num(0.0).clamp(_NEAR / 3, 1).log().mean().exp() <= _NEAR)
 
 
 def _norm_of(symmetric: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """The largest eigenvalue of a semidefinite map, by power iteration; 1 if the map is zero."""
-    tiny = torch.finfo(like.dtype).tiny
     vector = random_like(like, like.shape[-1])
-    for _ in range(8):
-        vector = symmetric(vector / (norm(vector) + tiny))
+    for _ in range(_POWER_STEPS):
+        vector = symmetric(vector / norm(vector))
     return torch.where(norm(vector) > 0, norm(vector) * 1.02, 1.0)

@@ -20,7 +20,8 @@ import os
 P = lambda k, d: float(os.environ.get(k, d))
 _LEAST_COLUMNS = 1000
 _LEAST_COST = 3e5
-_NEW_COLUMNS = int(P("NEWC", 300))
+_T0, _SDIV, _TF, _MULT = 0.3, 10.0, 0.2, 1.0
+_NEW_COLUMNS = int(P("NEWC", 400))
 _LOOSE_STEPS = int(P("LST", 30))
 _FREE_ROUNDS = 20  # after these the working set only grows, which makes the sieve end
 
@@ -42,7 +43,7 @@ def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job
     pull = model.pull(current.y, None)
     score = pull.abs()
     chosen = torch.zeros_like(pull[0], dtype=torch.bool)
-    tol, sigma, iterations = max(job.tol, P("T0", 1e-1)) if start is None else job.tol, None, 0
+    tol, sigma, iterations = max(job.tol, _T0) if start is None else job.tol, None, 0
     growing = True
     for round_ in range(10**9):
         if growing:
@@ -61,7 +62,7 @@ def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job
         guess = None if start is None and round_ == 0 else current.replace(x=current.x[:, index])
         outcome = solve_by_newton(part, like, guess, task, sigma)
         iterations = iterations + outcome.iterations
-        sigma = (outcome.sigma / P("SDIV", 10)).clamp_min(10)
+        sigma = (outcome.sigma / _SDIV).clamp_min(10)
         x = torch.zeros_like(pull).index_copy_(-1, index, outcome.iterate.x)
         current = outcome.iterate.replace(x=x)
 
@@ -85,7 +86,7 @@ def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job
             residual = outcome.residual.maximum(relative)
             metric = _embed(outcome.metric, index, x.shape[-1])
             return Outcome(current, status, residual, iterations, sigma, metric)
-        tol = max(job.tol, min(tol, P("TF", 0.03) * float(relative.max()))) if growing else job.tol
+        tol = max(job.tol, min(tol, _TF * float(relative.max()))) if growing else job.tol
         score = torch.where(violated, violation + largest(pull), pull.abs())
     raise AssertionError
 
@@ -98,7 +99,7 @@ def _first_guess(model: Model, like: Tensor) -> Iterate:
 
 
 def _best_columns(score: Tensor, kept: Tensor, support: Tensor) -> Tensor:
-    count = max(_NEW_COLUMNS, int(P("MULT", 1) * int(support.sum()) / len(score)))
+    count = max(_NEW_COLUMNS, int(_MULT * int(support.sum()) / len(score)))
     best = score.masked_fill(kept, -1).topk(min(count, len(kept)), sorted=False).indices
     return torch.zeros_like(kept).index_fill_(0, best.flatten(), True)
 

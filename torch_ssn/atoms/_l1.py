@@ -12,6 +12,7 @@ from .._inputs import real_input
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
 from ._calculus import take
+from ._common import all_finite
 
 
 def soft_threshold(u: Tensor, threshold: Tensor) -> Tensor:
@@ -46,6 +47,7 @@ class L1(Atom):
         self.weights = self.ridge = None
         if weights is not None:
             self.weights = real_input(weights, "weights", nonnegative=True, allow_inf=True)
+            self.finite = all_finite(self.weights)
         if ridge is not None:
             self.ridge = real_input(ridge, "ridge", nonnegative=True)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import torch
 from torch import Tensor
 
 from .._indexing import gather, padded_nonzero, scatter_sum
@@ -27,22 +28,32 @@ class Diagonal(Jacobian):
         return self.entries
 
     def factor(self) -> Factor:
-        return _ActiveColumns(self.entries)
+        return ScaledColumns(self.entries)
 
 
-class _ActiveColumns(Factor):
+class ScaledColumns(Factor):
+    """The columns of diag(√entries) that are not zero; all of them, if that saves little."""
+
     support: Tensor
 
     def __init__(self, entries: Tensor) -> None:
-        self.support, real = padded_nonzero(entries > 0)
-        self.roots = entries.gather(-1, self.support).sqrt() * real
-        self.size, self.width = entries.shape[-1], self.support.shape[-1]
+        self.size, active = entries.shape[-1], entries > 0
+        width = int(active.sum(-1).max())
+        self.is_square = width > 0.8 * self.size
+        if self.is_square:
+            self.support = torch.arange(self.size, device=entries.device).expand_as(entries)
+            self.roots = entries.sqrt()
+        else:
+            self.support, real = padded_nonzero(active, width)
+            self.roots = entries.gather(-1, self.support).sqrt() * real
+        self.width = self.support.shape[-1]
 
     def expand(self, s: Tensor) -> Tensor:
-        return scatter_sum(self.roots * s, self.support, self.size)
+        s = self.roots * s
+        return s if self.is_square else scatter_sum(s, self.support, self.size)
 
     def reduce(self, v: Tensor) -> Tensor:
-        return self.roots * gather(v, self.support)
+        return self.roots * (v if self.is_square else gather(v, self.support))
 
     def reduce_support(self, v: Tensor) -> Tensor:
         return self.roots * v

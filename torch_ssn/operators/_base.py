@@ -65,7 +65,7 @@ class Operator(Parametrized, ABC):
         return _Constant.probing(self, like)
 
     def columns(self, index: Tensor, like: Tensor) -> Tensor:
-        """The columns at `index`, (B, k) or (1, k), as dense rows: (B, k, m) or (1, k, m)."""
+        """The columns at `index`, (B, k) or (1, k), as the rows of a new (B or 1, k, m) tensor."""
         index = index.expand(len(like), -1).T.unsqueeze(-1)
         units = like.new_zeros(*index.shape[:2], self.size[1]).scatter_(-1, index, 1.0)
         return self.forward(units).transpose(0, 1)
