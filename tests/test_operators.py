@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
+import torch_ssn as ssn
 from torch_ssn import operators as ops
 from torch_ssn._binding import Frame
 from torch_ssn.operators import _radon
@@ -253,6 +254,37 @@ def test_tensors_follow_the_frame(case):
         op = case.bound()
         image = op.adjoint(op.forward(x))
     close(image, (case.matrix.mT @ case.matrix @ x.unsqueeze(-1)).squeeze(-1))
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "grid"])
+def test_a_solve_agrees_with_the_dense_matrix(name):
+    case = CASES[name]()
+    n, results = case.matrix.shape[-1], []
+    for op, shape in ((case.op, case.shape), (case.matrix, (n,))):
+        b = randn(B, n).requires_grad_()
+        fit = ssn.Term(ssn.atoms.SquaredL2(), shift=b.view(B, *shape))
+        problem = ssn.Problem(shape, terms=[fit, ssn.Term(ssn.atoms.L1(0.1), op)])
+        x = ssn.solve(problem, tol=1e-10).x.flatten(1)
+        results.append((x, *torch.autograd.grad(x, b, randn(B, n, seed=1))))
+    close(*results, rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda w: ops.Sparse(SUMMED, values=w.flatten()),
+        lambda w: ops.Stack([ops.Diagonal(w), ops.Convolution(w, "zero")]),
+        lambda w: ops.MatrixFree(lambda x: x @ w),
+        lambda w: ops.MatrixFree(lambda x: x @ w, lambda y: y @ w.T),
+    ],
+)
+def test_gradient_through_a_solve(build):
+    def layer(w):
+        terms = [ssn.Term(ssn.atoms.SquaredL2(), build(w), shift=1.0)]
+        problem = ssn.Problem((2, 2), p=ssn.atoms.SquaredL2(), terms=terms)
+        return ssn.solve(problem, tol=1e-11).x
+
+    assert gradcheck(layer, randn(2, 2).requires_grad_())
 
 
 def loss_of(op, shape):

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from ._autograd import Map
 
-_NARROWING = (Tensor.float, Tensor.half, Tensor.bfloat16, Tensor.cfloat)
+_NARROWING = (Tensor.float, Tensor.half, Tensor.bfloat16)
 
 
 def discover(function: Map, x: Tensor, name: str) -> tuple[Tensor, list[Tensor]]:

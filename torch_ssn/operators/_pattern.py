@@ -5,8 +5,12 @@ from __future__ import annotations
 import warnings
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
+
+from ._autograd import is_transformed
 
 
 class Pattern:
@@ -29,6 +33,13 @@ class Pattern:
     @cached_property
     def transposed(self) -> tuple[Pattern, Tensor]:
         """The pattern of the transpose, and the place here of each of its entries."""
+        if self.columns.device.type == "cpu" and not is_transformed():
+            # SciPy's counting sort is three times faster than `argsort`, and shares the memory.
+            columns, starts = self.columns.numpy(), self.starts.numpy()
+            places = np.arange(len(columns), dtype=columns.dtype)
+            csc = csr_array((places, columns, starts), (self.height, self.width)).tocsc()
+            first, rows, order = map(torch.from_numpy, (csc.indptr, csc.indices, csc.data))
+            return Pattern(first, rows, self.height), order
         order = self.columns.argsort(stable=True)
         rows = self.rows.index_select(0, order)
         return Pattern.of(self.columns, rows, self.width, self.height), order

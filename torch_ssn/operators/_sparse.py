@@ -101,9 +101,11 @@ class Sparse(Operator):
         index = index.expand(batch, -1) if batch > 1 else index
         pattern, places = self._take_columns(index.flatten())
         slots = pattern.rows.long()
-        values = self.values[slots // max(index.shape[1], 1) if batch > 1 else 0, places]
+        if batch > 1:
+            places = places + slots // max(index.shape[1], 1) * self.values.shape[1]
+        values = self.values.flatten().index_select(0, places)
         dense = values.new_zeros(index.numel() * m)
-        return dense.index_put_((slots * m + pattern.columns,), values).view(*index.shape, m)
+        return dense.scatter_(0, slots * m + pattern.columns, values).view(*index.shape, m)
 
     def restrict(self, index: Tensor) -> Sparse:
         pattern, places = self._take_columns(index)
@@ -133,7 +135,7 @@ class Sparse(Operator):
         to, source, size = pattern.rows, pattern.columns, pattern.height
         if transpose:
             to, source, size = source, to, pattern.width
-        terms = self.values * _pick(v, source.long())
+        terms = self.values * _pick(v, source)
         total = terms.new_zeros(*terms.shape[:-1], size)
         return total.scatter_add(-1, to.long().expand(terms.shape), terms)
 
@@ -157,7 +159,9 @@ class Sparse(Operator):
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:
-    return values.gather(-1, index.expand(*values.shape[:-1], -1))
+    if values.shape[:-1] == (1,):
+        return values[0].index_select(0, index).unsqueeze(0)
+    return values.gather(-1, index.long().expand(*values.shape[:-1], -1))
 
 
 def _layout(matrix: Any) -> str:

@@ -29,7 +29,7 @@ class Stack(Grid):
     def output_shape(self, shape: Shape) -> Shape:
         return (sum(math.prod(op.output_shape(shape)) for op in self.blocks),)
 
-    def bind(self, shape: Shape, frame: Frame) -> Grid:
+    def bind(self, shape: Shape, frame: Frame) -> Any:
         blocks = tuple(op.bind(shape, frame) for op in self.blocks)
         places = tuple((row, 0) for row in range(len(blocks)))
         heights = tuple(op.size[0] for op in blocks)
