@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import math
 import os
 import threading
@@ -44,6 +45,8 @@ class PeakMemory:
             torch.cuda.reset_peak_memory_stats(self.device)
             self._before = torch.cuda.memory_allocated(self.device)
         elif self.device.type == "cpu" and _STATM.exists():
+            # Freed pages that glibc keeps would be reused without showing.
+            getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
             self._before, self.bytes = _resident(), 0.0
             self._sampler.start()
         return self

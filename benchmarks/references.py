@@ -72,14 +72,15 @@ def sparse_pca(S: Tensor, lam: Tensor) -> Tensor:
     with torch.no_grad():
         sparse = _admm(S, lam)
         top = sparse.diagonal(dim1=-2, dim2=-1).argmax(-1)
-        signs = sparse[torch.arange(len(S)), top].sign()
+        row = sparse[torch.arange(len(S)), top]
+        signs = row.sign() * (row.abs() > 1e-8)
     items = []
     for own, s in zip((S + S.mT) / 2, signs):
         pick = torch.eye(len(s), dtype=S.dtype)[s != 0]
         v = torch.linalg.eigh(pick @ (own - lam * s.outer(s)) @ pick.T)[1][:, -1] @ pick
         items.append(v.outer(v))
     X = torch.stack(items)
-    _require((X - sparse).abs() <= 1e-6)
+    _require((X - sparse).abs() <= 1e-7)
     return X
 
 

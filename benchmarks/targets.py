@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 from .model import Row, Target
 
+_COUNTED = ("right", "stopped")
+
 
 class Speedup(NamedTuple):
     factor: float
-    is_bound: bool  # the peer was stopped, so the true factor is larger
+    is_bound: bool  # the peer was not right yet, so the true factor is larger
 
     def __str__(self) -> str:
         return f"{'> ' * self.is_bound}{short(self.factor)}×"
@@ -21,9 +23,10 @@ def short(number: float) -> str:
     return f"{number:.0f}" if number >= 999.5 else f"{number:.3g}"
 
 
-def speedup(row: Row, peers: Sequence[str] = (), stopped: bool = True) -> Speedup | None:
-    """Over the fastest of `peers` (or of all) that was right, or `stopped` before it ended."""
-    states = ("right", "stopped") if stopped else ("right",)
+def speedup(
+    row: Row, peers: Sequence[str] = (), states: Sequence[str] = _COUNTED
+) -> Speedup | None:
+    """Over the fastest of `peers` (or of all) that ended in one of `states`."""
     rivals = [
         result
         for name, result in row.others.items()
@@ -32,10 +35,12 @@ def speedup(row: Row, peers: Sequence[str] = (), stopped: bool = True) -> Speedu
     if not rivals or row.ours.state != "right":
         return None
     best = min(rivals, key=lambda result: result.seconds)
-    return Speedup(best.seconds / row.ours.seconds, best.state == "stopped")
+    return Speedup(best.seconds / row.ours.seconds, best.state != "right")
 
 
-def faster(factor: float, *peers: str, mean: bool = False, stopped: bool = True) -> Target:
+def faster(
+    factor: float, *peers: str, mean: bool = False, states: Sequence[str] = _COUNTED
+) -> Target:
     """At least `factor` times as fast: on every row, or in the geometric mean.
 
     `peers` are the starts of names. A factor below 1 reads "within 1/factor times".
@@ -44,7 +49,7 @@ def faster(factor: float, *peers: str, mean: bool = False, stopped: bool = True)
     text = f"{factor:g}× {rival}" if factor >= 1 else f"within {1 / factor:g}× of {rival}"
 
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
-        found = [s for row in rows if (s := speedup(row, peers, stopped))]
+        found = [s for row in rows if (s := speedup(row, peers, states))]
         if not found:
             return "not measured", None
         result = min(found)
@@ -60,9 +65,12 @@ def faster(factor: float, *peers: str, mean: bool = False, stopped: bool = True)
 
 
 def right(
-    text: str = "every answer right", misses: int = 0, among: Callable[[Row], bool] = bool
+    text: str = "every answer right",
+    misses: int = 0,
+    of: int = 0,
+    among: Callable[[Row], bool] = bool,
 ) -> Target:
-    """All but `misses` of the rows that `among` picks are right."""
+    """All but `misses` of the rows that `among` picks are right; the whole set has `of` of them."""
 
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
         rows = [row for row in rows if among(row)]
@@ -74,6 +82,9 @@ def right(
             for name, result in row.others.items():
                 counts[name] = counts.get(name, 0) + (result.state == "right")
         peers = "".join(f"; {name} {count}" for name, count in counts.items())
-        return f"{ours} of {len(rows)}{peers if misses else ''}", len(rows) - ours <= misses
+        met = len(rows) - ours <= misses
+        return f"{ours} of {len(rows)}{peers if of else ''}", None if met and len(
+            rows
+        ) < of else met
 
     return Target(text, judge)

@@ -39,7 +39,9 @@ def fista(tol: float) -> Layer:
 def _cvxpylayer(problem: object, parameters: list, x: object, solver: str, tol: float) -> Layer:
     from cvxpylayers.torch import CvxpyLayer
 
-    options = {"eps": tol} if solver == "DIFFCP" else {"ipm_settings": _ipm_settings(tol)}
+    options: dict = {"eps": tol}
+    if solver == "MOREAU":  # its default, an active-set method, needs a definite objective
+        options = {"solver": "ipm", "ipm_settings": _ipm_settings(tol)}
     layer = CvxpyLayer(problem, parameters, [x], solver=solver, solver_args=options)
     return lambda *inputs: layer(*inputs)[0]
 
@@ -67,7 +69,9 @@ def cvxpy_sparse_pca(n: int, solver: str, tol: float) -> Layer:
     return _cvxpylayer(problem, [S, lam], X, solver, tol)
 
 
-def moreau_qp(batch: int, n: int, inequalities: int, equalities: int, tol: float) -> Layer:
+def moreau_qp(
+    batch: int, n: int, inequalities: int, equalities: int, method: str, tol: float
+) -> Layer:
     import moreau
     from moreau.torch import Solver
 
@@ -76,7 +80,9 @@ def moreau_qp(batch: int, n: int, inequalities: int, equalities: int, tol: float
 
     m = equalities + inequalities
     cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities)
-    settings = moreau.Settings(batch_size=batch, enable_grad=True, ipm_settings=_ipm_settings(tol))
+    settings = moreau.Settings(
+        solver=method, batch_size=batch, enable_grad=True, ipm_settings=_ipm_settings(tol)
+    )
     solver = Solver(n, m, *full(n), *full(m), cones, settings)
 
     def layer(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, E: Tensor, e: Tensor) -> Tensor:

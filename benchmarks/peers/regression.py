@@ -92,4 +92,4 @@ def bpdn(A: np.ndarray, b: np.ndarray, rho: float) -> dict[str, Solver]:
         limits = {"opt_tol": tol, "bp_tol": 1e-12, "ls_tol": 1e-12, "iter_lim": 10**6}
         return lambda: spgl1(A, b, sigma=rho, **limits)[0]
 
-    return {"spgl1": Solver(prepare, _DECADES)}
+    return {"spgl1": Solver(prepare, (1e-8,))}  # it stops on the residual alone

@@ -138,9 +138,11 @@ def qp(
 
 def _qp(_: str, context: Context) -> Case:
     inputs = _, c, _, h, _, e = data.qp_batch()
+    moreau = partial(peers.moreau_qp, *c.shape, h.shape[1], e.shape[1])
     tolerances = (1e-4, 1e-6, 1e-8, 1e-10)
     rivals = {
-        "Moreau": (partial(peers.moreau_qp, *c.shape, h.shape[1], e.shape[1]), tolerances),
+        "Moreau": (partial(moreau, "auto"), tolerances),
+        "Moreau, IPM": (partial(moreau, "ipm"), tolerances[1:]),
         "proxsuite": (peers.proxsuite_qp, tolerances),
         "qpth": (peers.qpth_qp, tolerances),
     }

@@ -112,23 +112,25 @@ WORKLOADS = [
         "qp",
         "Maros–Mészáros",
         ("PIQP", "Clarabel", "SCS", "OSQP"),
-        right("all but 2 right", 2),
+        right("at least 51 right", 2, 53),
         faster(1 / 10, "Clarabel", mean=True),
     ),
     _workload(
         "lp",
         "Netlib",
         ("HiGHS", "Clarabel", "SCS"),
-        right("all but 2 right", 2, _solvable),
-        right("all but 1 found infeasible", 1, _unsolvable),
+        right("at least 29 right", 2, 31, _solvable),
+        right("at least 6 found infeasible", 1, 7, _unsolvable),
     ),
-    _workload("socp", "DIMACS", ("Clarabel", "SCS"), right(), faster(1 / 5, "Clarabel", mean=True)),
+    _workload(
+        "socp", "DIMACS", ("Clarabel", "SCS"), right(of=5), faster(1 / 5, "Clarabel", mean=True)
+    ),
     _workload(
         "sdp",
         "SDPLIB",
         ("SCS",),
-        right("all but 2 right", 2, _solvable),
-        right("those without a solution found so", 0, _unsolvable),
-        faster(2, "SCS", mean=True, stopped=False),
+        right("at least 9 right", 2, 11, _solvable),
+        right("both without a solution found so", 0, 2, _unsolvable),
+        faster(2, "SCS", mean=True, states=["right"]),
     ),
 ]

@@ -216,7 +216,8 @@ WORKLOADS = [
         "The least ‖x‖₁ with ‖Ax − b‖ at most a share of ‖b‖.",
         _bpdn,
         ["mpg7-0.1", "housing7-0.1", "housing7-0.04"],
-        faster(10, "spgl1"),
+        # spgl1 ends short of the gap at any tolerance; its time is then a lower bound.
+        faster(10, "spgl1", states=("right", "stopped", "wrong")),
     ),
     _workload(
         "sqrt-lasso",

@@ -1,0 +1,106 @@
+"""The benchmark runs, and its checks tell right from wrong."""
+
+import json
+from contextlib import closing
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from sklearn.preprocessing import PolynomialFeatures
+
+from benchmarks import data, gaps
+from benchmarks.__main__ import main
+from benchmarks.model import Context
+from benchmarks.worker import Stopped, Worker
+from benchmarks.workloads import all_workloads
+
+RNG = np.random.default_rng(0)
+A, b = RNG.standard_normal((12, 7)), RNG.standard_normal(12)
+
+
+def rows(capsys):
+    lines = capsys.readouterr().out.splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line[:1] == "|"]
+
+
+def test_list_names_every_workload(capsys):
+    main(["--list"])
+    listed = capsys.readouterr().out
+    assert all(f"{name} (" in listed for name in all_workloads())
+
+
+def test_a_layer_beside_a_peer_and_again_with_its_saved_result(capsys, tmp_path):
+    saved, command = tmp_path / "peers.json", ["lasso-batched", "--repeats", "1"]
+    main([*command, "--peers", "FISTA", "--save", str(saved)])
+    assert ["lasso-batched", "every answer right", "1 of 1", "met"] in rows(capsys)
+    assert [result["state"] for result in json.loads(saved.read_text()).values()] == ["right"]
+    main([*command, "--no-peers", "--reuse", str(saved)])
+    header, _, row, *_ = rows(capsys)
+    assert row[header.index("FISTA")].endswith("†")
+
+
+def test_a_slow_peer_is_stopped():
+    with closing(Worker(Context())) as worker, pytest.raises(Stopped):
+        worker.run("lasso-batched", "batch", "FISTA", -1.0, limit=0.05)
+
+
+def test_a_wrong_answer_is_reported(capsys, tmp_path):
+    """min ½x² with x ≥ 2, listed once with its optimum and once with another."""
+    (tmp_path / "qp").mkdir()
+    one = {"data": [1.0], "indices": [0], "indptr": [0, 1], "shape": [1, 1]}
+    problem = {f"{name}_{key}": value for name in "AQ" for key, value in one.items()}
+    problem |= {"c": [0.0], "const": 1.0, "lower": [2.0], "upper": [np.inf], "status": "solved"}
+    np.savez(tmp_path / "qp" / "good", **problem, opt=3.0)
+    np.savez(tmp_path / "qp" / "mislisted", **problem, opt=3.001)
+    main(["qp-set", "--data", str(tmp_path), "--no-peers"])
+    table = rows(capsys)
+    assert ["wrong" in row[1] for row in table[2:4]] == [False, True]
+    assert ["qp-set", "no false status", "mislisted", "**missed**"] in table
+
+
+def test_monomials():
+    wanted = PolynomialFeatures(4).fit_transform(A[:, :3])
+    np.testing.assert_allclose(data.monomials(A[:, :3], 4), wanted)
+
+
+def sparse_group(x):
+    return sum(
+        0.2 * x[k : k + 3].size ** 0.5 * cp.norm(x[k : k + 3]) for k in (0, 3, 6)
+    ) + 0.1 * cp.norm1(x)
+
+
+def least_squares(penalty, norm):
+    return (
+        lambda x: (cp.sum_squares(A @ x - b) / 2 + penalty(x), []),
+        lambda x: gaps.least_squares(A, b, x, norm)[1],
+    )
+
+
+RHO, WEIGHTS = 0.9 * np.linalg.norm(b), np.linspace(1, 0, 7)
+MODELS = {
+    "lasso": (least_squares(cp.norm1, None)[0], lambda x: gaps.lasso(A, b, x, 1, 0)[1]),
+    "fused": least_squares(lambda x: 0.3 * cp.norm1(x) + cp.tv(x), gaps.fused(0.3, 1)),
+    "slope": least_squares(lambda x: cp.dotsort(cp.abs(x), WEIGHTS), gaps.sorted_l1(WEIGHTS)),
+    "groups": least_squares(sparse_group, gaps.sparse_group(0.2, 0.1, 3)),
+    "logistic": (
+        lambda x: (cp.sum(cp.logistic(-cp.multiply(np.sign(b), A @ x))) + cp.norm1(x), []),
+        lambda x: gaps.logistic(A, np.sign(b), x, 1),
+    ),
+    "bpdn": (
+        lambda x: (cp.norm1(x), [cp.norm(A @ x - b) <= RHO]),
+        lambda x: gaps.bpdn(A, b, x, RHO),
+    ),
+    "square-root": (
+        lambda x: (cp.norm(A @ x - b) + sparse_group(x), [cp.sum(x) == 0]),
+        lambda x: gaps.zero_sum_square_root(A, b, x, gaps.sparse_group(0.2, 0.1, 3)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_gaps_vanish_at_the_solution_only(name):
+    (model, gap), x = MODELS[name], cp.Variable(7)
+    objective, constraints = model(x)
+    cp.Problem(cp.Minimize(objective), constraints).solve("SCS", eps=1e-11)
+    assert abs(gap(x.value)) < 1e-7
+    assert gap(1.2 * x.value + 0.01) > 1e-4
