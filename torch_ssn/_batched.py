@@ -5,9 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 T = TypeVar("T", bound="Batched")
+
+_PLACEHOLDER = torch.empty(0, device="cpu")
 
 
 class Batched:
@@ -55,6 +58,10 @@ class Batched:
         """The inverse of `tensors`."""
         source = iter(tensors)
         return self.map_tensors(lambda _: next(source))
+
+    def skeleton(self: T) -> T:
+        """A copy to call `with_tensors` on, which keeps no tensor and so no autograd graph alive."""
+        return self.map_tensors(lambda _: _PLACEHOLDER)
 
     def cached(self, key: str, compute: Callable[[], Any]) -> Any:
         cache = vars(self).setdefault("_cache", {})

@@ -16,6 +16,7 @@ from ._indexing import join
 from ._inputs import Shape
 from ._model import Model
 from ._problem import Block, Problem, Term
+from ._transforms import anywhere, is_varied
 from .atoms import Atom, Box, SquaredL2
 from .atoms._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero
 from .operators import Identity, Operator
@@ -46,7 +47,7 @@ class Layout:
 class Compiled(NamedTuple):
     model: Model
     layout: Layout
-    crossed: Tensor | None  # (B, 1): items with a lower bound above its upper one, if any has
+    crossed: Tensor | None  # (B, 1): items with a lower bound above its upper one
 
 
 class _Row(NamedTuple):
@@ -148,10 +149,9 @@ def _fold(atom: Atom, box: Box) -> Atom | None:
     # Clipping to the box can leave a domain, which would hide that the two do not meet.
     if atom.finite and atom.clips_to(box.lower, box.upper):
         return Clipped(atom, box.lower, box.upper)
-    if not atom.sign_symmetric or box.lower.requires_grad:
+    if not atom.sign_symmetric or is_varied(box.lower):
         return None
-    is_orthant = (box.lower == 0).all() & (box.upper == math.inf).all()
-    return OnOrthant(atom) if is_orthant else None
+    return None if anywhere(box.lower != 0) or anywhere(box.upper < math.inf) else OnOrthant(atom)
 
 
 def _linear_part(blocks: dict[Any, Block], widths: tuple[int, ...], frame: Frame) -> Tensor | None:
@@ -181,4 +181,4 @@ def _crossed(boxes: list[Box], frame: Frame) -> Tensor | None:
     for box in boxes:
         empty = (box.lower > box.upper) | (box.lower == math.inf) | (box.upper == -math.inf)
         crossed = crossed | empty.any(-1, keepdim=True)
-    return crossed if crossed.any() else None
+    return crossed

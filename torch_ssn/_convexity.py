@@ -10,6 +10,7 @@ from torch import Tensor
 from ._binding import Frame
 from ._indexing import dot, norm
 from ._inputs import Shape
+from ._kernel import Kernel
 from .operators import Dense, Identity, Operator
 from .operators._base import Entries, random_like
 
@@ -32,12 +33,16 @@ def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
     precision = min(_precision(given, shape, frame), torch.finfo(torch.float32).eps)
     slack = max(4 * precision * n**0.5, 1e-9)
     like = frame.tensor(0.0).expand(Q.batch_size(), 1)
-    with torch.no_grad():
-        check = _fails_cholesky if Q.is_dense or n <= _DENSE_CHECK_LIMIT else _has_negative_ritz
-        indefinite = check(Q, slack, like)
-    if indefinite.any():
-        where = f" (item {int(indefinite.nonzero()[0])} of the batch)" if len(like) > 1 else ""
-        raise ValueError(f"Q must be positive semidefinite, but it is indefinite{where}")
+    check = _fails_cholesky if Q.is_dense or n <= _DENSE_CHECK_LIMIT else _has_negative_ritz
+
+    def verify(like: Tensor, *tensors: Tensor) -> tuple[Tensor]:
+        indefinite = check(Q.with_tensors(tensors), slack, like)
+        if indefinite.any():
+            where = f" (item {int(indefinite.nonzero()[0])} of the batch)" * (len(like) > 1)
+            raise ValueError(f"Q must be positive semidefinite, but it is indefinite{where}")
+        return (indefinite,)
+
+    Kernel(verify)(like, *(tensor.detach() for tensor in Q.tensors()))
     return Q
 
 

@@ -11,6 +11,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ._transforms import inspect
+
 Shape = tuple[int, ...]
 
 
@@ -35,12 +37,14 @@ def as_array(value: Any, name: str) -> Any:
         # NumPy would cut these entries off from autograd.
         device = next(part.device for part in value if isinstance(part, Tensor))
         parts = [as_array(part, name) for part in value]
+        if len({tuple(part.shape) for part in parts}) > 1:
+            raise TypeError(f"{name} must be a rectangular array, but its rows differ in shape")
         return torch.stack([torch.as_tensor(part, device=device) for part in parts])
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     try:
         array = value.toarray() if is_sparse(value) else np.asarray(value)
-        if array.dtype == object:
+        if array.dtype in (object, np.longdouble):
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of real numbers: {error}") from None
@@ -79,11 +83,22 @@ def value_range(array: Any) -> tuple[float, float]:
     """The least and the greatest entry, in one pass and one host sync. NaN spreads to both."""
     if not isinstance(array, Tensor):
         return float(array.min()), float(array.max())
-    array = array.detach()
+    if array.is_meta:  # no values to check; the check of devices will refuse it
+        return 1.0, 1.0
+    return inspect(array, _tensor_range)
+
+
+def _tensor_range(array: Tensor) -> tuple[float, float]:
     if array.ndim >= 2 and array.stride(-1) > array.stride(-2):
         array = array.mT  # aminmax would copy a column-major matrix
     low, high = torch.stack(torch.aminmax(array)).tolist()
     return float(low), float(high)
+
+
+def flag_input(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def integer_input(value: Any, name: str, *, minimum: int = 0) -> int:

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from ._compile import Layout, compile_problem
-from ._implicit import solve_differentiably
+from ._implicit import differentiable
+from ._kernel import Kernel
 from ._model import Iterate, Model
 from ._problem import Problem
 from ._settings import Settings
 from ._solution import Solution, SolverError, SolverWarning, Status, WarmStart
-from ._solver import Outcome, minimize
+from ._solver import Outcome, Task, minimize
+from ._transforms import anywhere, eager, inspect, is_tracked
 
 
+@eager
 def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: Any) -> Solution:
     """Solve a batch of problems. `x`, `duals` and `objective` are differentiable in their tensors.
 
@@ -31,16 +34,29 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     options = Settings.of(settings)
     model, layout, crossed = compile_problem(problem, options.compute_dtype)
     like = layout.frame.tensor(0.0).expand(layout.frame.batch_size, 1)
-    start = _start(warm_start, model, like)
-    with torch.autocast(like.device.type, enabled=False):
-        outcome = solve_differentiably(
-            model,
-            lambda plain: minimize(plain, like, start, crossed, options),
-            options.tolerance(like.dtype),
-        )
-        solution = _solution(model, layout, outcome)
+    outcome = _minimize(Task(like, model, crossed, _start(warm_start, model, like)), options)
+    if len(like) and is_tracked(*model.tensors()):
+        outcome.iterate = differentiable(model, outcome, options.tolerance(like.dtype))
+    solution = _solution(model, layout, outcome)
     report_failures(solution, options.on_failure)
     return solution
+
+
+def _minimize(task: Task, settings: Settings) -> Outcome:
+    skeleton = task.skeleton()
+    kernel = Kernel(lambda *plain: minimize(skeleton.with_tensors(plain), settings).tensors())
+    return Outcome.of(kernel(*(tensor.detach() for tensor in task.tensors())))
+
+
+def _objective(model: Model, at: Iterate) -> Tensor:
+    if len(at.x) == 0:
+        return at.x.sum(-1)
+    skeleton = model.skeleton()
+
+    def value(x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
+        return (skeleton.with_tensors(theta).objective(x, z),)
+
+    return Kernel(value, own=frozenset([1]))(at.x, at.z, *model.tensors())[0]
 
 
 def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:
@@ -54,7 +70,7 @@ def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | No
 
 def _solution(model: Model, layout: Layout, outcome: Outcome) -> Solution:
     frame, at, status = layout.frame, outcome.iterate, outcome.status.squeeze(-1)
-    objective = model.objective(at.x, at.z) if len(status) else at.x.sum(-1)
+    objective = _objective(model, at)
     objective = torch.where(status == Status.INFEASIBLE, math.inf, objective)
     objective = torch.where(status == Status.UNBOUNDED, -math.inf, objective)
     return Solution(
@@ -69,9 +85,9 @@ def _solution(model: Model, layout: Layout, outcome: Outcome) -> Solution:
 
 
 def report_failures(solution: Solution, on_failure: str) -> None:
-    if on_failure == "ignore" or solution.solved.all():
+    if on_failure == "ignore" or not anywhere(~solution.solved):
         return
-    codes, lines = solution.status.flatten().tolist(), []
+    codes, lines = inspect(solution.status, lambda status: status.flatten().tolist()), []
     for code in sorted(set(codes) - {Status.SOLVED}):
         items = [item for item, own in enumerate(codes) if own == code]
         which = f" for {len(items)} of {len(codes)} items (first: {items[0]})" * (len(codes) > 1)

@@ -1,5 +1,5 @@
 """Derivatives of a solution, by the implicit function theorem. They stand once, for all problems."""
 
-from .autograd import solve_differentiably
+from .autograd import differentiable
 
-__all__ = ["solve_differentiably"]
+__all__ = ["differentiable"]

@@ -1,122 +1,121 @@
-"""The solve as an autograd node: dw = −(∂R/∂w)⁻¹ (∂R/∂θ) dθ, to any order."""
+"""The solution as an autograd node: dw = −(∂R/∂w)⁻¹ (∂R/∂θ) dθ, in either mode and to any order."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._model import Model
+from .._batched import Batched
+from .._kernel import Kernel, moving_arguments, pullback, pushforward
+from .._model import Iterate, Model
 from .._solution import Status
-from .._solver import Outcome
-from .._solver.metric import Metric, choose_metric
+from .._solver import Outcome, chunks
+from .._solver.metric import Metric
 from .sensitivity import Sensitivity, conditions, unpack
 
 
-def solve_differentiably(model: Model, minimize: Callable[[Model], Outcome], tol: float) -> Outcome:
-    """`minimize(model)`, with an iterate that is differentiable in the model's tensors."""
-    tensors = model.tensors()
-    with torch.no_grad():
-        plain = model.map_tensors(Tensor.detach)
-        outcome = minimize(plain)
-    if not (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)):
-        return outcome
-    w = torch.cat(outcome.iterate.tensors(), -1)
-    if len(w) == 0:
-        return outcome
-    with torch.no_grad():
-        metric = outcome.metric or choose_metric(plain, w[:, :1])
-    usable = outcome.status < Status.INFEASIBLE
-    accuracy = outcome.residual.nan_to_num(1.0).clamp(min(tol, 1e-4), 1e-4)
-    site = _Site(model.map_tensors(lambda t: t.new_empty(0)), metric, usable, accuracy)
-    return outcome.replace(iterate=unpack(model, _Solution.apply(site, w, *tensors)))
+def differentiable(model: Model, outcome: Outcome, tol: float) -> Iterate:
+    """The outcome's iterate, as a function of the model's tensors."""
+    site = _Site(
+        torch.cat(outcome.iterate.tensors(), -1),
+        model,
+        outcome.metric,
+        outcome.status < Status.INFEASIBLE,
+        outcome.residual.nan_to_num(1.0).clamp(min(tol, 1e-4), 1e-4),
+    )
+    return unpack(model, _Solution.apply(site.skeleton(), *site.tensors()))
 
 
-@dataclass(frozen=True)
-class _Site:
-    """What the derivatives need besides w and θ. It holds neither, so that no graph leaks."""
+@dataclass(eq=False)
+class _Site(Batched):
+    """All that the derivatives depend on. Its tensors are w, then θ, then constants."""
 
-    skeleton: Model
+    w: Tensor
+    model: Model
     metric: Metric
     usable: Tensor  # items without a solution have zero derivatives
     accuracy: Tensor
 
-    def conditions(self, w: Tensor, *theta: Tensor) -> Tensor:
-        return conditions(self.skeleton.with_tensors(theta), self.metric, w)
+    def conditions(self, *tensors: Tensor) -> tuple[Tensor]:
+        site = self.with_tensors(tensors)
+        return (conditions(site.model, site.metric, site.w),)
 
 
 class _Solution(torch.autograd.Function):
     """w, which is known already, as a function of θ."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(site: _Site, w: Tensor, *theta: Tensor) -> Tensor:
+    def forward(skeleton: _Site, w: Tensor, *rest: Tensor) -> Tensor:
         return w.clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        ctx.site = inputs[0]
+        ctx.skeleton = inputs[0]
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(output, *inputs[2:])
+        ctx.save_for_forward(output, *inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        point = ctx.saved_tensors
-        adjoint = _InverseJacobian.apply(ctx.site, True, gradient, *point)
-        wanted = (False, *ctx.needs_input_grad[2:])
-        return None, *_pullback(ctx.site.conditions, point, wanted, -adjoint)
+    def backward(ctx: Any, gradient: Tensor | None) -> tuple:
+        site, tensors = ctx.skeleton, ctx.saved_tensors
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed and k]
+
+        def gradients(*all_: Tensor) -> Sequence[Tensor]:
+            *at, incoming = all_
+            adjoint = _InverseJacobian.apply(site, True, incoming, *at)
+            return pullback(site.conditions, at, wanted, [-adjoint])
+
+        found = {}
+        if gradient is not None:
+            kernel = Kernel(gradients, tuple(wanted), frozenset([*wanted, len(tensors)]))
+            found = dict(zip(wanted, kernel(*tensors, gradient)))
+        return None, *(found.get(k) for k in range(len(tensors)))
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, __: Any, *rest: Any) -> Tensor:
+        site, tangents = ctx.skeleton, (None, *rest)
+        count, moving = len(tangents), moving_arguments(tangents)
+
+        def change(*all_: Tensor) -> Sequence[Tensor]:
+            (push,) = pushforward(site.conditions, all_[:count], moving, all_[count:])
+            return [_InverseJacobian.apply(site, False, -push, *all_[:count])]
+
+        kernel = Kernel(change, (), frozenset([*moving, *range(count, count + len(moving))]))
+        return kernel(*ctx.saved_tensors, *(tangents[k] for k in moving))[0]
 
 
 class _InverseJacobian(torch.autograd.Function):
     """(∂R/∂w)⁻¹ rhs, or the same with the transpose, as a function of rhs, w and θ."""
 
     @staticmethod
-    def forward(site: _Site, transposed: bool, rhs: Tensor, w: Tensor, *theta: Tensor) -> Tensor:
-        with torch.autocast(w.device.type, enabled=False):
-            model = site.skeleton.with_tensors(t.detach() for t in theta)
-            system = Sensitivity(model, site.metric, w, site.accuracy)
-            solve = system.solve_transposed if transposed else system.solve
-            return solve(torch.where(site.usable, rhs, 0.0))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        ctx.site, ctx.transposed = inputs[:2]
-        ctx.save_for_backward(output, *inputs[3:])
+    def forward(ctx: Any, skeleton: _Site, transposed: bool, rhs: Tensor, *at: Tensor) -> Tensor:
+        site = skeleton.with_tensors(tensor.detach() for tensor in at)
+        rhs, results = torch.where(site.usable, rhs, 0.0), []
+        for items in chunks(site.model, rhs):
+            part, own = (site, rhs) if items is None else (site.select(items), rhs[items])
+            system = Sensitivity(part.model, part.metric, part.w, part.accuracy)
+            results.append(system.solve_transposed(own) if transposed else system.solve(own))
+        result = results[0] if len(results) == 1 else torch.cat(results)
+        ctx.skeleton, ctx.transposed = skeleton, transposed
+        ctx.save_for_backward(result, *at)
+        return result
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        result, *point = ctx.saved_tensors
-        other = _InverseJacobian.apply(ctx.site, not ctx.transposed, gradient, *point)
+        result, *at = ctx.saved_tensors
+        other = _InverseJacobian.apply(ctx.skeleton, not ctx.transposed, gradient, *at)
         left, right = (result, other) if ctx.transposed else (other, result)
 
-        def left_times_jacobian(*at: Tensor) -> Tensor:
-            return _pullback(ctx.site.conditions, at, (True, *[False] * len(at[1:])), left)[0]
+        def left_times_jacobian(left: Tensor, *at: Tensor) -> Sequence[Tensor]:
+            return pullback(ctx.skeleton.conditions, at, [0], [left])
 
-        changes = _pullback(left_times_jacobian, point, ctx.needs_input_grad[3:], -right)
-        return None, None, other, *changes
-
-
-def _pullback(
-    function: Callable[..., Tensor], at: Sequence[Tensor], wanted: Sequence[bool], cotangent: Tensor
-) -> list[Any]:
-    """cotangentᵀ times the partial derivatives of `function` in the `wanted` arguments."""
-    differentiable = torch.is_grad_enabled()
-
-    def argument(tensor: Tensor, want: bool) -> Tensor:
-        if differentiable and tensor.requires_grad:
-            return tensor.view_as(tensor)  # a new node, so that only direct dependence counts
-        return tensor.detach().requires_grad_(want)
-
-    with torch.enable_grad(), torch.autocast(cotangent.device.type, enabled=False):
-        arguments = [argument(tensor, want) for tensor, want in zip(at, wanted)]
-        variables = [tensor for tensor, want in zip(arguments, wanted) if want]
-        value = function(*arguments)
-        if not (variables and value.requires_grad):
-            return [None] * len(at)
-        gradients = iter(
-            torch.autograd.grad(
-                value, variables, cotangent, create_graph=differentiable, materialize_grads=True
-            )
-        )
-    return [next(gradients) if want else None for want in wanted]
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[2:]) if needed and k]
+        changes = pullback(left_times_jacobian, [left, *at], wanted, [-right]) if wanted else ()
+        found = dict(zip(wanted, changes))
+        return None, None, other, *(found.get(k + 1) for k in range(len(at)))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+
 import torch
 from torch import Tensor
 
@@ -12,8 +14,6 @@ from .equation import NewtonSystem, Point, Steps, Vector, evaluate, residual_nor
 from .line_search import search
 from .metric import Metric
 from .optimality import Errors
-
-import os
 
 P = lambda k, d: float(os.environ.get(k, d))
 _PATIENCE = P("PAT", 3)

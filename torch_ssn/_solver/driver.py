@@ -4,22 +4,33 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from .._batched import Batched
 from .._model import Iterate, Model
 from .._settings import Settings
 from .._solution import Status
+from .metric import Metric
 from .newton import solve_by_newton
 from .outcome import Job, Outcome
 from .sieve import sieving_pays, solve_by_sieving
 
+_CHUNK_ENTRIES = 1 << 25  # of working memory for the items that are solved together
 
-def minimize(
-    model: Model, like: Tensor, start: Iterate | None, crossed: Tensor | None, settings: Settings
-) -> Outcome:
-    """`like` is (B, 1). Items whose bounds have `crossed` are infeasible as they stand."""
+
+@dataclass(eq=False)
+class Task(Batched):
+    like: Tensor  # (B, 1)
+    model: Model
+    crossed: Tensor | None  # (B, 1): items with a lower bound above its upper one
+    start: Iterate | None
+
+
+def minimize(task: Task, settings: Settings) -> Outcome:
+    like = task.like
     limit = math.inf if settings.time_limit is None else settings.time_limit
     job = Job(
         settings.tolerance(like.dtype),
@@ -28,20 +39,40 @@ def minimize(
         settings.method,
         settings.verbose,
     )
-    if crossed is None:
-        return _solve(model, like, start, job)
-    bad, good = (mask.squeeze(-1).nonzero().squeeze(-1) for mask in (crossed, ~crossed))
-    solved = _solve(model.select(good), like[good], start and start.select(good), job)
-    return Outcome.merge([(bad, _infeasible(model, like[bad])), (good, solved)])
+    if task.start is not None:
+        task = task.replace(start=task.start.map_tensors(lambda t: t.expand(len(like), -1)))
+    if task.crossed is None or not task.crossed.any():
+        return _solve_in_chunks(task, job)
+    crossed = task.crossed.expand_as(like).squeeze(-1)
+    bad, good = crossed.nonzero().squeeze(-1), (~crossed).nonzero().squeeze(-1)
+    parts = [(bad, _infeasible(task.model, like[bad]))]
+    if len(good):
+        parts.append((good, _solve_in_chunks(task.select(good), job)))
+    return Outcome.merge(parts)
 
 
-def _solve(model: Model, like: Tensor, start: Iterate | None, job: Job) -> Outcome:
-    if len(like) == 0:
-        return _infeasible(model, like)
-    solve = solve_by_sieving if sieving_pays(model, like) else solve_by_newton
-    return solve(model, like, start, job)
+def chunks(model: Model, like: Tensor) -> list[Tensor | None]:
+    """Sets of items whose factorisations fit in memory together; [None] if all of them do."""
+    m, n = model.K.size
+    per_item = min(n * (m if model.Q is None else m + n), int(model.K.cost) + n * n)
+    size = max(_CHUNK_ENTRIES // (per_item + 30 * (m + n)), 1)
+    if len(like) <= size:
+        return [None]
+    return list(torch.arange(len(like), device=like.device).tensor_split(-(-len(like) // size)))
+
+
+def _solve_in_chunks(task: Task, job: Job) -> Outcome:
+    if len(task.like) == 0:
+        return _infeasible(task.model, task.like)
+    parts: list = []
+    for items in chunks(task.model, task.like):
+        part = task if items is None else task.select(items)
+        solve = solve_by_sieving if sieving_pays(part.model, part.like) else solve_by_newton
+        parts.append((items, solve(part.model, part.like, part.start, job)))
+    return Outcome.merge(parts)
 
 
 def _infeasible(model: Model, like: Tensor) -> Outcome:
-    steps = torch.zeros_like(like, dtype=torch.long)
-    return Outcome(model.zeros(like), steps + Status.INFEASIBLE, like + math.inf, steps, like + 1)
+    steps, one = torch.zeros_like(like, dtype=torch.long), torch.ones_like(like)
+    status, metric = steps + Status.INFEASIBLE, Metric(one, one, one, one)
+    return Outcome(model.zeros(like), status, one * math.inf, steps, one, metric)

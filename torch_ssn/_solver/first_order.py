@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 
 import torch
@@ -12,8 +13,6 @@ from .._model import Iterate, Model
 from ..operators._base import random_like
 from .metric import Metric
 from .outcome import Job
-
-import os
 
 _ROUND = 10  # steps between two looks at the progress
 _ROUNDS = int(os.environ.get("ROUNDS", 10))

@@ -69,7 +69,7 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
         done = (status != _RUNNING).squeeze(-1)
         if leaving := int(done.sum()):
             steps = torch.full_like(status, step)
-            outcome = Outcome(best.iterate, status, best.residual, steps, strategy.sigma)
+            outcome = Outcome(best.iterate, status, best.residual, steps, strategy.sigma, metric)
             if leaving == len(items):
                 finished.append((items, outcome))
                 break

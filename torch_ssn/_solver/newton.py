@@ -41,7 +41,7 @@ def solve_by_newton(
         else GuardedNewton(start, job.method == "auto", sigma)
     )
     point = point or _evaluate(model, metric, start)
-    return iterate(model, metric, point, strategy, job).replace(metric=metric)
+    return iterate(model, metric, point, strategy, job)
 
 
 def _evaluate(model: Model, metric: Metric, start: Iterate) -> Point:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -23,8 +24,13 @@ class Outcome(Batched):
     iterations: Tensor
     sigma: Tensor
     """Where the augmented Lagrangian ended, for a related solve to go on from."""
-    metric: Metric | None = None
-    """The metric of the solve, if one covered the whole problem."""
+    metric: Metric
+
+    @staticmethod
+    def of(tensors: Sequence[Tensor]) -> Outcome:
+        """The inverse of `tensors`."""
+        x, y, z, status, residual, iterations, sigma, *metric = tensors
+        return Outcome(Iterate(x, y, z), status, residual, iterations, sigma, Metric(*metric))
 
     @staticmethod
     def merge(parts: list[tuple[Tensor, Outcome]]) -> Outcome:
@@ -32,9 +38,15 @@ class Outcome(Batched):
         if len(parts) == 1:
             return parts[0][1]
         order = torch.cat([items for items, _ in parts]).argsort()
-        columns = zip(*(part.replace(metric=None).tensors() for _, part in parts))
-        merged = [torch.cat(column).index_select(0, order) for column in columns]
-        return parts[0][1].replace(metric=None).with_tensors(merged)
+
+        def merged(column: tuple[Tensor, ...]) -> Tensor:
+            if all(tensor is column[0] for tensor in column):
+                return column[0]
+            width = max(tensor.shape[-1] for tensor in column)
+            spread = [t.expand(len(items), width) for t, (items, _) in zip(column, parts)]
+            return torch.cat(spread).index_select(0, order)
+
+        return Outcome.of([merged(column) for column in zip(*(p.tensors() for _, p in parts))])
 
 
 @dataclass(frozen=True)

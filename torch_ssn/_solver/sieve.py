@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 
 import torch
@@ -14,8 +15,6 @@ from ..atoms._calculus import anchor, can_sieve, take
 from .metric import Metric
 from .newton import solve_by_newton
 from .outcome import Job, Outcome
-
-import os
 
 P = lambda k, d: float(os.environ.get(k, d))
 _LEAST_COLUMNS = 1000
@@ -66,7 +65,6 @@ def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job
         x = torch.zeros_like(pull).index_copy_(-1, index, outcome.iterate.x)
         current = outcome.iterate.replace(x=x)
 
-        assert outcome.metric is not None
         pull = model.pull(current.y, None)
         violation = _violation(model, part, index, x, pull, outcome.metric.x.mean(-1, keepdim=True))
         relative = largest(violation) / largest(pull).clamp_min(torch.finfo(x.dtype).tiny)

@@ -12,6 +12,7 @@ from torch.nn.functional import logsigmoid, softplus
 
 from .._binding import ENTRYWISE, SCALAR, Frame
 from .._inputs import Shape, real_input
+from .._transforms import anywhere
 from ..jacobians import Diagonal, Eigenbasis, Jacobian
 from ._common import Penalty, nonzero, optional_weights
 
@@ -75,7 +76,7 @@ class Logistic(Penalty):
     def __init__(self, labels: Any = None, lam: Any = 1.0, weights: Any = None) -> None:
         super().__init__(lam)
         labels = real_input(1.0 if labels is None else labels, "labels")
-        if ((labels != 1) & (labels != -1)).any():
+        if anywhere((labels != 1) & (labels != -1)):
             raise ValueError("labels must be 1 or -1; for labels y of 0 and 1, pass 2 * y - 1")
         self.labels, self.weights = labels, optional_weights(weights)
 

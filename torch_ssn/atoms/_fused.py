@@ -11,6 +11,7 @@ from torch import Tensor
 from .._binding import SCALAR, Frame
 from .._indexing import scatter_sum
 from .._inputs import Shape, real_input
+from .._transforms import anywhere, is_varied
 from ..jacobians import Jacobian, Segments
 from ._base import Atom
 from ._l1 import soft_threshold, survives
@@ -50,7 +51,7 @@ class Fused(Atom):
 
     def clips_to(self, lower: Tensor, upper: Tensor) -> bool:
         return all(
-            bound.shape[-1] == 1 or not (bound.requires_grad or (bound != bound[:, :1]).any())
+            bound.shape[-1] == 1 or not (is_varied(bound) or anywhere(bound != bound[:, :1]))
             for bound in (lower, upper)
         )
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._binding import SCALAR, Frame
 from .._inputs import Shape, real_input, value_range
+from .._transforms import anywhere
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ..jacobians._symmetric import divided_differences
 from ._base import Atom
@@ -79,7 +80,7 @@ class Fantope(EigenvalueAtom):
     def bind(self, shape: Shape, frame: Frame) -> Fantope:
         if len(shape) != 2:
             raise ValueError(f"Fantope needs one square matrix, not shape {shape}")
-        if (self.rank > shape[-1]).any():
+        if anywhere(self.rank > shape[-1]):
             raise ValueError(f"rank must be at most the order of the matrix, {shape[-1]}")
         return super().bind(shape, frame)
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from .._binding import SCALAR, VECTOR, Frame
 from .._indexing import gather
 from .._inputs import Shape, real_input
+from .._transforms import anywhere
 from ..jacobians import Jacobian, Segments
 from ._common import Penalty, signs_of
 from ._runs import find_jumps, run_labels, run_totals
@@ -30,7 +31,7 @@ class SortedL1(Penalty):
         self.weights = real_input(weights, "weights", nonnegative=True)
         if self.weights.ndim == 0:
             raise ValueError("weights needs one value per entry, not a single number")
-        if (self.weights[..., 1:] > self.weights[..., :-1]).any():
+        if anywhere(self.weights[..., 1:] > self.weights[..., :-1]):
             raise ValueError("weights must not increase, or the penalty is not convex")
 
     def bind(self, shape: Shape, frame: Frame) -> SortedL1:

@@ -7,21 +7,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from .._transforms import is_tracked
 
 Map = Callable[[Tensor], Tensor]
-
-
-def is_transformed() -> bool:
-    """Whether a transform of `torch.func` is running."""
-    return torch._C._are_functorch_transforms_active()
-
-
-def is_tracked(*tensors: Tensor) -> bool:
-    """Whether any kind of differentiation may be following one of the tensors."""
-    if is_transformed() or (torch.is_grad_enabled() and any(t.requires_grad for t in tensors)):
-        return True
-    return any(forward_ad.unpack_dual(t).tangent is not None for t in tensors)
 
 
 def linear(x: Tensor, forward: Map, adjoint: Map) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._binding import MATRIX, Frame
 from .._inputs import Shape, real_input
-from ._autograd import is_tracked
+from .._transforms import is_tracked
 from ._base import Operator
 
 _BOUNDARIES = ("circular", "zero", "reflect")

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._binding import Frame, Input
 from .._inputs import Shape, real_input
-from ._autograd import Map, is_tracked, is_transformed
+from .._transforms import is_tracked, is_transformed
+from ._autograd import Map
 from ._base import Operator, random_like
 from ._closure import call, discover
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._binding import Frame
 from .._inputs import Shape, real_input
-from ._autograd import is_tracked, is_transformed, linear
+from .._transforms import is_tracked, is_transformed
+from ._autograd import linear
 from ._base import Operator
 from ._pattern import Pattern
 from ._sparse import Sparse

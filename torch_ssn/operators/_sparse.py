@@ -14,7 +14,8 @@ from torch import Tensor
 
 from .._binding import MATRIX, VECTOR, Frame, Input, describe
 from .._inputs import Shape, is_sparse, real_input
-from ._autograd import is_tracked, linear
+from .._transforms import is_tracked
+from ._autograd import linear
 from ._base import Entries, Operator
 from ._pattern import Pattern
 

@@ -1,0 +1,57 @@
+"""Living under `torch.func` and `torch.compile`, which cannot follow data-dependent code."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def is_transformed() -> bool:
+    """Whether a transform of `torch.func` is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_tracked(*tensors: Tensor) -> bool:
+    """Whether any kind of differentiation may be following one of the tensors."""
+    return is_transformed() or any(is_varied(tensor) for tensor in tensors)
+
+
+def is_varied(tensor: Tensor) -> bool:
+    """Whether the innermost differentiation, in either mode, follows the tensor."""
+    if torch.is_grad_enabled() and tensor.requires_grad:
+        return True
+    return forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def inspect(tensor: Tensor, read: Callable[[Tensor], Any]) -> Any:
+    """`read` of the tensor's values; under `vmap`, of those of all the calls at once."""
+    if not is_transformed():
+        return read(tensor.detach())
+    with torch._C._DisableFuncTorch():
+        return read(torch.func.debug_unwrap(tensor).detach())
+
+
+def anywhere(mask: Any) -> bool:
+    """`mask.any()` as a bool, also under `vmap`."""
+    if not isinstance(mask, Tensor):
+        return bool(mask.any())
+    return inspect(mask, lambda values: bool(values.any()))
+
+
+def eager(function: F) -> F:
+    """Keep `torch.compile` out of `function`, without importing the compiler until it is used."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(function)(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return cast(F, wrapper)
