@@ -16,7 +16,7 @@ from .system import System
 class PrimalSchur:
     """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
 
-    def __init__(self, system: System, W: Factor, reused: bool) -> None:
+    def __init__(self, system: System, W: Factor) -> None:
         self.W, self.root = W, system.H.map(Tensor.rsqrt)
         self.image = _image(system.K, W, system.sigma)
         if isinstance(self.root, Diagonal):
@@ -28,7 +28,7 @@ class PrimalSchur:
         else:
             matrix = _congruence(system.Q, W, system.sigma).baddbmm_(self.image, self.image.mT)
         matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        self.cholesky = Cholesky(matrix, reused)
+        self.cholesky = Cholesky(matrix)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         r = self.root.apply(r)
@@ -36,17 +36,32 @@ class PrimalSchur:
         return self.W.expand(s), self.root.apply(r - times(s, self.image))
 
 
+class SelectionSchur:
+    """`PrimalSchur` where KᵀH⁻¹K is diagonal, so that KW need not be formed."""
+
+    def __init__(self, system: System, W: Factor) -> None:
+        self.K, self.W, self.inverse = system.K, W, system.H.diagonal().reciprocal()
+        matrix = W.congruence(self.K.squared(system.sigma).adjoint(self.inverse))
+        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.cholesky = Cholesky(matrix)
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        rhs = self.W.reduce(a + self.K.adjoint(self.inverse * r))
+        dx = self.W.expand(self.cholesky.solve(rhs))
+        return dx, self.inverse * (r - self.K.forward(dx))
+
+
 class DualSchur:
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
 
-    def __init__(self, system: System, W: Factor, reused: bool) -> None:
+    def __init__(self, system: System, W: Factor) -> None:
         self.W, self.image = W, _image(system.K, W, system.sigma)
         matrix = self.image.mT @ self.image
         if isinstance(system.H, Diagonal):
             matrix.diagonal(dim1=-2, dim2=-1).add_(system.H.entries)
         else:
             matrix += system.H.apply(_units(matrix.shape[-1], system.sigma)).transpose(0, 1)
-        self.cholesky = Cholesky(matrix, reused)
+        self.cholesky = Cholesky(matrix)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         s = self.W.reduce(a)
@@ -57,7 +72,7 @@ class DualSchur:
 class Cholesky:
     """Solves with a batch of positive definite matrices, which it overwrites."""
 
-    def __init__(self, matrix: Tensor, reused: bool = False) -> None:
+    def __init__(self, matrix: Tensor) -> None:
         self.lower, failed = torch.linalg.cholesky_ex(matrix)
         # Rounding can make a matrix indefinite. The callers iterate, so a nearby one will do.
         for power in (0.8, 0.6, 0.4, 0.2):
@@ -66,15 +81,8 @@ class Cholesky:
             growth = torch.finfo(matrix.dtype).eps ** power * (failed > 0).to(matrix.dtype)
             matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + growth.unsqueeze(-1))
             self.lower, failed = torch.linalg.cholesky_ex(matrix)
-        self.inverse = None
-        if reused:  # one product is several times faster than two triangular solves
-            identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-            half = torch.linalg.solve_triangular(self.lower, identity, upper=False)
-            self.inverse = half.mT @ half
 
     def solve(self, rhs: Tensor) -> Tensor:
-        if self.inverse is not None:
-            return times(rhs, self.inverse)
         half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
 

@@ -2,40 +2,48 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._indexing import dot, norm
 from .._model import Iterate, Model
+from ..atoms._calculus import map_leaves
 from ..operators._base import random_like
 from .metric import Metric
 from .outcome import Job
 
 _ROUND = 10  # steps between two looks at the progress
-_ROUNDS = int(os.environ.get("ROUNDS", 10))
-_NEAR = float(
-    os.environ.get("NEAR", 1e-3)
-)  # the residual to reach, in the geometric mean over the batch
+_ROUNDS = 10
+_NEAR = 1e-3  # the residual to reach, in the geometric mean over the batch
 _RELAXATION = 1.7
 _POWER_STEPS = 6
 
+_Result = tuple[Iterate, Tensor | None]
 
-def approach(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
-    """A better start. It needs few digits, so it is computed in float32."""
 
-    def single(tensor: Tensor) -> Tensor:
-        return tensor.float() if tensor.is_floating_point() else tensor
+def approach(model: Model, metric: Metric, start: Iterate, job: Job) -> tuple[Iterate, Metric]:
+    """A better start, and the metric as these steps found it best balanced.
 
-    method = _primal_dual_splitting if model.g.curvature() is None else _accelerated_gradient
-    rough = method(*(part.map_tensors(single) for part in (model, metric, start)), job)
+    A start needs few digits, so it is computed in float32.
+    """
+    p, g = (map_leaves(atom, lambda leaf: leaf.approximate()) for atom in (model.p, model.g))
+    parts = (part.map_tensors(_single) for part in (model.replace(p=p, g=g), metric, start))
+    method = _primal_dual_splitting if g.curvature() is None else _accelerated_gradient
+    rough, balance = method(*parts, job)
     finite = (rough.x.sum(-1, keepdim=True) + rough.y.sum(-1, keepdim=True)).isfinite()
-    return rough.where(finite, start)
+    if balance is not None:
+        metric = metric.rebalanced(torch.where(finite, balance, 1.0))
+    return rough.where(finite, start), metric
 
 
-def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
+def _single(tensor: Tensor) -> Any:
+    return tensor.float() if tensor.is_floating_point() else tensor
+
+
+def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job) -> _Result:
     """FISTA with restarts, for a smooth g."""
     K, x, curvature = model.K, start.x, model.g.curvature()
     assert curvature is not None
@@ -58,10 +66,10 @@ def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job
         if _is_near(norm(correction * root) / norm(pull * root)) or job.out_of_time():
             break
     z = K.forward(x)
-    return Iterate(x, -model.g.gradient(z), z)
+    return Iterate(x, -model.g.gradient(z), z), None
 
 
-def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Job) -> Iterate:
+def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Job) -> _Result:
     """Relaxed Condat–Vũ steps, which are those of ADMM when K is the identity."""
     K, Q, x, y = model.K, model.Q, start.x, start.y
     x_root, z_root = metric.roots()
@@ -69,10 +77,10 @@ def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Jo
     bend = 0.0 if Q is None else _norm_of(lambda v: x_root * Q.forward(x_root * v), x)
     relaxation = _RELAXATION if Q is None else 1.0
     balance = torch.ones_like(coupling)
-    for _ in range(_ROUNDS):
+    for done in range(_ROUNDS):
         x_step = metric.x / (coupling / balance + 0.6 * bend)
         z_step = metric.z * (coupling * balance)
-        for _ in range(_ROUND):
+        for _ in range(min(2 + 2 * done, _ROUND)):  # short at first, while the balance is far off
             pull = model.pull(y, x)
             X = model.p.prox(torch.addcmul(x, x_step, pull), x_step)
             image = K.forward(torch.lerp(x, X, 2.0))
@@ -83,8 +91,8 @@ def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Jo
         dual = norm((X - previous) / x_step * x_root) / (norm(pull * x_root) + norm(Y * z_root))
         if _is_near(primal.maximum(dual)) or job.out_of_time():
             break
-        balance = balance * (dual / primal).nan_to_num(1.0).clamp(1e-2, 1e2).pow(0.3)
-    return Iterate(X, Y, Z)
+        balance = balance * (dual / primal).nan_to_num(1.0).clamp(1e-2, 1e2).sqrt()
+    return Iterate(X, Y, Z), (balance * coupling / (coupling / balance + 0.6 * bend)).sqrt()
 
 
 def _is_near(residual: Tensor) -> bool:

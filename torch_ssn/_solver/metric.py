@@ -32,6 +32,11 @@ class Metric(Batched):
     def roots(self) -> tuple[Tensor, Tensor]:
         return self.cached("roots", lambda: (self.x.sqrt(), self.z.sqrt()))
 
+    def rebalanced(self, factor: Tensor) -> Metric:
+        """With every step multiplied by `factor`, (B, 1)."""
+        size = self.data_size * factor.rsqrt()
+        return Metric(self.x * factor, self.z * factor, self.stiffness, size)
+
 
 def choose_metric(model: Model, like: Tensor) -> Metric:
     """Steps of 1/curvature where the problem has any, and of primal size over dual size else."""

@@ -33,7 +33,7 @@ def solve_by_newton(
         if cold := not (residual <= _STALE).all():
             point, start = None, start.where(residual <= _USELESS, model.zeros(like))
     if cold and job.method == "auto" and job.max_iter > 0:
-        start = approach(model, metric, start, job)
+        start, metric = approach(model, metric, start, job)
 
     strategy = (
         PrimalDualNewton(start)

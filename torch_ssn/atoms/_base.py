@@ -51,6 +51,10 @@ class Atom(Parametrized, ABC):
         """The first result of `linearize`. Override it where that alone is cheaper."""
         return self.linearize(u, step)[0]
 
+    def approximate(self) -> Atom:
+        """A copy for the first-order start, whose prox may trade accuracy for speed."""
+        return self
+
     def tie(self, values: Tensor) -> Tensor:
         """Average `values` over the entries that must share a step: (B, n), or (B, 1) for all."""
         return values if self.separable else values.mean(-1, keepdim=True)

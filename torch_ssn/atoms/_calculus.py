@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate
 
 import torch
@@ -194,6 +194,15 @@ def parts_of(atom: Atom) -> tuple[tuple[Atom, ...], tuple[int, ...]]:
     if isinstance(atom, BlockSum):
         return atom.parts, atom.sizes
     return (atom,), (torch.Size(atom.shape).numel(),)
+
+
+def map_leaves(atom: Atom, function: Callable[[Atom], Atom]) -> Atom:
+    """The same composition, of `function` of each atom that it is made of."""
+    if isinstance(atom, BlockSum):
+        return atom.replace(parts=tuple(map_leaves(part, function) for part in atom.parts))
+    if isinstance(atom, _Wrapper):
+        return atom.replace(atom=map_leaves(atom.atom, function))
+    return function(atom)
 
 
 def anchor(atom: Atom, zeros: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ..jacobians._symmetric import divided_differences
 from ._base import Atom
 from ._capped_simplex import centring, project_capped_simplex
+from ._subspace import LeadingEigenspace
 
 
 class EigenvalueAtom(Atom):
@@ -29,9 +31,12 @@ class EigenvalueAtom(Atom):
 
     def decompose(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Ascending eigenvalues (B, C, n) and eigenvectors of the C symmetrised matrices in u."""
+        return torch.linalg.eigh(self.matrices(u))
+
+    def matrices(self, u: Tensor) -> Tensor:
         matrices = u.detach().unflatten(-1, (-1, *self.shape[-2:]))
         # eigh would raise for the whole batch on one item's NaN.
-        return torch.linalg.eigh(((matrices + matrices.mT) / 2).nan_to_num_(0.0, 0.0, 0.0))
+        return (matrices + matrices.mT).mul_(0.5).nan_to_num_(0.0, 0.0, 0.0)
 
     @staticmethod
     def compose(eigenvalues: Tensor, basis: Tensor) -> Tensor:
@@ -39,13 +44,37 @@ class EigenvalueAtom(Atom):
         return ((matrices + matrices.mT) / 2).flatten(1)
 
 
-class PSD(EigenvalueAtom):
-    """The cone of symmetric positive semidefinite matrices; with shape (C, n, n), C such cones."""
+class _LowRankSet(EigenvalueAtom):
+    """A set whose projection keeps only the largest eigenvalues."""
 
     indicator = True
+    tracker: LeadingEigenspace | None = None
+
+    @abstractmethod
+    def project(self, eigenvalues: Tensor) -> Tensor:
+        """The projection's eigenvalues, given any number of the largest ones."""
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x))
+
+    def approximate(self) -> Atom:
+        return self.replace(tracker=LeadingEigenspace())
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        decompose = self.tracker.decompose if self.tracker else torch.linalg.eigh
+        eigenvalues, basis = decompose(self.matrices(u))
+        projected = self.project(eigenvalues)
+        rank = max(int((projected > 0).sum(-1).max()), 1)
+        if self.tracker:
+            self.tracker.keep(basis, rank)
+        return self.compose(projected[..., -rank:], basis[..., -rank:])
+
+
+class PSD(_LowRankSet):
+    """The cone of symmetric positive semidefinite matrices; with shape (C, n, n), C such cones."""
+
+    def project(self, eigenvalues: Tensor) -> Tensor:
+        return eigenvalues.relu()
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         eigenvalues, basis = self.decompose(u)
@@ -68,11 +97,10 @@ class PSD(EigenvalueAtom):
         return blocks.mean(-1, keepdim=True).expand_as(blocks).flatten(1)
 
 
-class Fantope(EigenvalueAtom):
+class Fantope(_LowRankSet):
     """The set 0 ⪯ X ⪯ I, tr X = rank: the convex hull of the projectors of that rank."""
 
     parameters = {"rank": SCALAR}
-    indicator = True
 
     def __init__(self, rank: Any = 1) -> None:
         self.rank = real_input(rank, "rank", positive=True)
@@ -84,8 +112,9 @@ class Fantope(EigenvalueAtom):
             raise ValueError(f"rank must be at most the order of the matrix, {shape[-1]}")
         return super().bind(shape, frame)
 
-    def value(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x))
+    def project(self, eigenvalues: Tensor) -> Tensor:
+        cap = eigenvalues.new_ones(1, 1)
+        return project_capped_simplex(eigenvalues[:, 0], self.rank, cap)[0][:, None]
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         eigenvalues, basis = (part.flip(-1) for part in self.decompose(u))

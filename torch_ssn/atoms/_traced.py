@@ -9,16 +9,12 @@ from torch import Tensor
 
 from ..jacobians import Jacobian
 from ._base import Atom
-from ._calculus import BlockSum, _Wrapper
+from ._calculus import _Wrapper, map_leaves
 
 
 def traced(atom: Atom) -> Atom:
     """The atom, with a prox that autograd can differentiate in its argument."""
-    if isinstance(atom, BlockSum):
-        return atom.replace(parts=tuple(traced(part) for part in atom.parts))
-    if isinstance(atom, _Wrapper):
-        return atom.replace(atom=traced(atom.atom))
-    return atom if atom.traceable else _Traced(atom)
+    return map_leaves(atom, lambda leaf: leaf if leaf.traceable else _Traced(leaf))
 
 
 class _Traced(_Wrapper):

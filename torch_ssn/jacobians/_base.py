@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -60,6 +61,13 @@ class Factor(Batched, ABC):
     @abstractmethod
     def reduce_diagonal(self, d: Tensor) -> Tensor:
         """The diagonal of Wᵀdiag(d)W, or an estimate of it."""
+
+    congruence_cost = math.inf
+    """Multiplications in `congruence`, for the factors that have it."""
+
+    def congruence(self, d: Tensor) -> Tensor:
+        """Wᵀdiag(d)W, as (B, width, width), without forming W."""
+        raise NotImplementedError
 
     support: Tensor | None = None
     """If known, (B, k) indices outside which the rows of W vanish."""

@@ -122,6 +122,9 @@ class _LeadingRows(Factor):
         self.root = root.replace(weights=root.weights.triu(1) * 0.5**0.5)
         self.matrix = matrix
         self.width = matrix.weights[0].numel()
+        _, blocks, rank, order = matrix.weights.shape
+        if blocks == 1:
+            self.congruence_cost = rank**2 * order**2 * (2 * order + 100)
 
     def expand(self, s: Tensor) -> Tensor:
         rows = s.unflatten(-1, self.root.weights.shape[1:])
@@ -135,6 +138,21 @@ class _LeadingRows(Factor):
         squared = self.matrix.replace(basis=self.matrix.basis.square())
         rows = squared._to_rows(squared._matrices(d))
         return (self.matrix._weights_with_inner().triu() * rows).flatten(-3)
+
+    def congruence(self, d: Tensor) -> Tensor:
+        # A column of W is u aᵀ + a uᵀ for a leading vector u, and for two such vectors the form
+        # Σ d ∘ (u aᵀ + a uᵀ) ∘ (v bᵀ + b vᵀ) is aᵀ(diag(d (u ∘ v)) + d ∘ v uᵀ)b, times two.
+        basis, (rank, order) = self.root.basis[:, 0], self.root.weights.shape[-2:]
+        d = d.unflatten(-1, (order, order))
+        d, leading = d + d.mT, basis[..., :rank].mT
+        u, v = leading[:, :, None], leading[:, None, :]
+        forms = d[:, None, None] * v[..., :, None] * u[..., None, :]
+        forms.diagonal(dim1=-2, dim2=-1).add_((u * v) @ d[:, None])
+        forms = torch.einsum("bijkl,bln->bijkn", forms, basis)
+        forms = torch.einsum("bijkn,bkm->jnbim", forms, basis)
+        half = self._weigh(forms.flatten(0, 1).unsqueeze(-3)).flatten(-3)
+        both = self._weigh(half.transpose(0, 2).unflatten(-1, (1, rank, order)))
+        return both.flatten(-3).transpose(0, 1).contiguous()
 
     def _weigh(self, rows: Tensor) -> Tensor:
         return _with_diagonal(self.root.weights * rows, self.root._apply_inner(rows) / 2)

@@ -93,6 +93,11 @@ class Operator(Parametrized, ABC):
         return None
 
     @property
+    def is_selection(self) -> bool:
+        """Whether no row has two entries, so that Kᵀdiag(d)K is diagonal."""
+        return False
+
+    @property
     def is_dense(self) -> bool:
         """Whether most entries are stored, so that a sparse factorisation cannot pay."""
         return False

@@ -37,6 +37,10 @@ class Diagonal(Operator):
     def cost(self) -> float:
         return self.size[0]
 
+    @property
+    def is_selection(self) -> bool:
+        return True
+
     def squared(self, like: Tensor) -> Diagonal:
         return self.replace(values=self.values.square())
 

@@ -55,6 +55,11 @@ class Grid(Operator):
     def is_dense(self) -> bool:
         return 4 * sum(op.cost for op in self.blocks if op.is_dense) > self.size[0] * self.size[1]
 
+    @property
+    def is_selection(self) -> bool:
+        rows = {row for row, _ in self.places}
+        return len(rows) == len(self.places) and all(op.is_selection for op in self.blocks)
+
     def squared(self, like: Tensor) -> Grid:
         return self.replace(blocks=tuple(op.squared(like) for op in self.blocks))
 

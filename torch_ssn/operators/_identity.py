@@ -25,6 +25,10 @@ class Identity(Operator):
     def cost(self) -> float:
         return self.size[0]
 
+    @property
+    def is_selection(self) -> bool:
+        return True
+
     def squared(self, like: Tensor) -> Identity:
         return self
 

@@ -71,6 +71,10 @@ class Sampling(Operator):
     def cost(self) -> float:
         return sum(self.size)
 
+    @property
+    def is_selection(self) -> bool:
+        return True
+
     def squared(self, like: Tensor) -> Sampling:
         return self
 
