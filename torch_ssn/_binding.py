@@ -123,6 +123,8 @@ def _common_device(inputs: list[Input]) -> torch.device:
                 f"{first.name} is on {first.array.device} but {other.name} is on "
                 f"{other.array.device}; move them to one device"
             )
+    if first.array.is_meta:
+        raise ValueError(f"{first.name} is on the meta device, so it has no values to solve with")
     return first.array.device
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -30,10 +31,7 @@ class Settings:
 
     @staticmethod
     def of(keywords: dict[str, Any]) -> Settings:
-        known = [field.name for field in fields(Settings)]
-        for name in keywords:
-            if name not in known:
-                raise TypeError(f"unknown argument {name!r}; the settings are {', '.join(known)}")
+        check_keywords(keywords)
         return Settings(**{name: value for name, value in keywords.items() if value is not None})
 
     def __post_init__(self) -> None:
@@ -49,6 +47,17 @@ class Settings:
     def tolerance(self, dtype: torch.dtype) -> float:
         """`tol`, or the default that arithmetic in `dtype` can reach."""
         return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
+
+
+SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+
+def check_keywords(given: Iterable[str], options: Sequence[str] = ()) -> None:
+    """Refuse a name that is neither a setting nor one of a model's `options`."""
+    for name in given:
+        if name not in SETTING_NAMES and name not in options:
+            known = ", ".join((*options, *SETTING_NAMES))
+            raise TypeError(f"unknown argument {name!r}; the known ones include {known}")
 
 
 def _number(value: Any, name: str) -> float:

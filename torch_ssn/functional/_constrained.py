@@ -15,6 +15,7 @@ from .._binding import ENTRYWISE, SCALAR, Frame, describe
 from .._indexing import norm as two_norm
 from .._inputs import real_input
 from .._problem import Constraint, Problem, Term
+from .._settings import Settings
 from .._solution import Solution, WarmStart
 from .._solve import solve
 from ..atoms import L1, L2, Atom, L1Ball, L2Ball, LinfBall, SquaredL2
@@ -66,6 +67,9 @@ def bpdn(
         raise ValueError(f"norm must be 2 or inf, not {norm!r}")
     if penalty is not None and not isinstance(penalty, Atom):
         raise TypeError(f"penalty must be an instance of an atom, not {penalty!r}")
+    if warm_start is not None and not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    Settings.of(settings)
     design, penalty = Design(A, b), penalty or L1()
     rho = real_input(rho, "rho", nonnegative=True)
     ball = Term((L2Ball if norm == 2 else LinfBall)(rho), design.op, design.b)
@@ -88,8 +92,8 @@ class _LevelSet:
 
     def __init__(self, design: Design, penalty: Atom, rho: Any) -> None:
         self.design, self.penalty, shape = design, penalty, (design.n,)
-        data = [describe("b", design.b, 1, ()), describe("rho", rho, SCALAR, (), is_data=False)]
-        frame = self.frame = Frame.of([*design.op.inputs(shape), *penalty.inputs(shape), *data])
+        radius = describe("rho", rho, SCALAR, (), is_data=False)
+        frame = self.frame = Frame.of([*design.inputs, *penalty.inputs(shape), radius])
         self.b = frame.flatten(design.b, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
         self.rho = frame.flatten(rho, SCALAR)
         pull = design.op.bind(shape, frame).adjoint(self.b)

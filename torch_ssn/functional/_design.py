@@ -12,14 +12,17 @@ import torch
 from torch import Tensor
 
 from .._binding import VECTOR, Frame, describe
-from .._inputs import real_input
+from .._inputs import flag_input, real_input
 from .._problem import Constraint, Problem, Term, sequence_of
+from .._settings import check_keywords
 from .._solution import Solution
 from .._solve import solve
 from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
 from ..operators import Dense, Identity, Operator
 from ..operators._convert import as_operator
 from ..operators._row_scaled import RowScaled
+
+REGRESSION_OPTIONS = ("intercept", "positive", "sample_weight", "constraints")
 
 
 class Design:
@@ -38,7 +41,7 @@ class Design:
         if sample_weight is not None:
             self.sample_weight = self._per_row(sample_weight, "sample_weight", nonnegative=True)
             inputs.append(describe("sample_weight", self.sample_weight, VECTOR, (), is_data=False))
-        self.frame = Frame.of(inputs)
+        self.inputs, self.frame = inputs, Frame.of(inputs)
         self.means: tuple[Tensor, Tensor] | None = None
 
     def _per_row(self, values: Any, name: str, **checks: bool) -> Any:
@@ -114,7 +117,10 @@ def regress(
     **settings: Any,
 ) -> Solution:
     """Minimise loss(Ax + intercept) + penalty(x)."""
-    bounds = (0.0, math.inf) if positive else None
+    check_keywords(settings, (*REGRESSION_OPTIONS, "warm_start"))
+    Frame.of([*design.inputs, *penalty.inputs((design.n,))])  # for errors in the caller's names
+    intercept = flag_input(intercept, "intercept")
+    bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
     constraints = sequence_of(Constraint, constraints, "constraints")
     if intercept and isinstance(design.op, Dense) and loss in _LOSSES_AT_THE_MEAN:
         design, intercept = design.centred(), False

@@ -51,6 +51,10 @@ def lambda_max(
 
     # Fit what is not penalised; the multiplier is then the loss's gradient there.
     held = _pinned(norm, design)
+    if not norm.sign_symmetric and (positive or (held.weights == 0).any()):
+        raise ValueError(
+            "penalty depends on the signs of x, so it must be a norm and positive must be False"
+        )
     fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, tol=1e-10)
     dual = fit.duals[0]
     op = losses[loss](design).op

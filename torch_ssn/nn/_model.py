@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._settings import Settings
+from .._settings import SETTING_NAMES, Settings, check_keywords
 from .._solution import Solution
 from ._layer import CompositeLayer
 from ._positive import Positive
@@ -18,11 +18,12 @@ from ._positive import Positive
 class ModelLayer(CompositeLayer):
     """Holds a model's penalties and options; a call supplies the data and may override either.
 
-    `learn` is True for all the penalties that were given, or the names of some. Each penalty reads
-    and assigns as an attribute, such as `layer.lam`.
+    `learn` is True for all the penalties that were given, or the names of some. Penalties, options
+    and settings read and assign as attributes, such as `layer.lam`.
     """
 
     _function: ClassVar[Callable[..., Solution]]
+    _shared_options: ClassVar[tuple[str, ...]] = ()  # those that the function's signature omits
 
     def __init__(
         self,
@@ -32,35 +33,61 @@ class ModelLayer(CompositeLayer):
         warm_start: bool = False,
         **options: Any,
     ) -> None:
-        settings = {f.name: options.pop(f.name) for f in fields(Settings) if f.name in options}
+        settings = {name: options.pop(name) for name in SETTING_NAMES if name in options}
         super().__init__(warm_start=warm_start, **settings)
+        arguments = inspect.getfullargspec(type(self)._function)
+        keywords = (*arguments.kwonlyargs, *self._shared_options)
+        check_keywords(options, tuple(dict.fromkeys((*arguments.args, *keywords))))
         given = {name: value for name, value in penalties.items() if value is not None}
         learned = _names(learn, list(given))
         self.penalties = torch.nn.ModuleDict(
             {name: Positive(value, name in learned, name=name) for name, value in given.items()}
         )
-        # Tensors are registered, so that they move and are saved with the module.
-        self._options, self.held = {}, torch.nn.Module()
+        self._options: dict[str, Any] = {}
+        self.held = torch.nn.Module()
+        self._penalty_names = tuple(penalties)
+        self._option_names = tuple({*keywords, *options} - {"warm_start"})
         for name, value in options.items():
-            if isinstance(value, torch.nn.Parameter):
-                self.held.register_parameter(name, value)
-            elif isinstance(value, Tensor):
-                self.held.register_buffer(name, value if value.requires_grad else value.clone())
-            else:
-                self._options[name] = value
+            self._hold(name, value)
 
     def __getattr__(self, name: str) -> Any:
-        penalties = vars(self).get("_modules", {}).get("penalties", {})
-        return penalties[name]() if name in penalties else super().__getattr__(name)
+        if name in vars(self).get("_penalty_names", ()):
+            return self.penalties[name]() if name in self.penalties else None
+        if name in vars(self).get("_option_names", ()):
+            return getattr(self.held, name, self._options.get(name))
+        if name in SETTING_NAMES:
+            return getattr(Settings.of(self.settings), name)
+        return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        penalties = vars(self).get("_modules", {}).get("penalties", {})
-        if name not in penalties:
-            super().__setattr__(name, value)
-        elif isinstance(value, torch.nn.Parameter):
-            penalties[name] = Positive(value, learn=False, name=name)
+        if name in vars(self).get("_penalty_names", ()):
+            if name in self.penalties and not isinstance(value, torch.nn.Parameter):
+                self.penalties[name].assign(value)
+            else:
+                self.penalties[name] = Positive(value, learn=False, name=name)
+        elif name in vars(self).get("_option_names", ()):
+            self._hold(name, value)
+        elif name in SETTING_NAMES:
+            Settings.of({name: value})
+            self.settings[name] = value
         else:
-            penalties[name].assign(value)
+            super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        plain = (f"{k}={v!r}" for k, v in self._options.items() if isinstance(v, int | float | str))
+        return ", ".join((*plain, super().extra_repr()))
+
+    def _hold(self, name: str, value: Any) -> None:
+        """Tensors are registered, so that they move and are saved with the module."""
+        self._options.pop(name, None)
+        if hasattr(self.held, name):
+            delattr(self.held, name)
+        if isinstance(value, torch.nn.Parameter):
+            self.held.register_parameter(name, value)
+        elif isinstance(value, Tensor):
+            self.held.register_buffer(name, value if value.requires_grad else value.clone())
+        else:
+            self._options[name] = value
 
     def _arguments(self) -> dict[str, Any]:
         held = {name: getattr(self.held, name) for name in self.held._parameters}

@@ -34,7 +34,7 @@ class Positive(torch.nn.Module):
         if isinstance(value, torch.nn.Parameter) and not learn:
             self.initial = value
         else:
-            self.register_buffer("initial", initial.detach() if learn else initial)
+            self.register_buffer("initial", initial.detach().clone() if learn else initial)
         dtype = initial.dtype if isinstance(value, Tensor) else torch.get_default_dtype()
         zeros = torch.zeros_like(initial, dtype=dtype)
         self.register_parameter("log_factor", torch.nn.Parameter(zeros) if learn else None)
@@ -47,10 +47,26 @@ class Positive(torch.nn.Module):
 
     def assign(self, value: Any) -> None:
         """Start again from `value`. An optimiser that holds the parameter keeps working."""
+        new = self._checked(value)
+        parameter = self.initial if self.log_factor is None else self.log_factor
+        if not isinstance(parameter, torch.nn.Parameter):
+            self.initial = new if isinstance(value, Tensor) else new.to(self.initial.device)
+            return
+        if new.requires_grad and torch.is_grad_enabled():
+            raise ValueError(f"{self.name} is learned, so no gradient would reach this tensor")
+        if new.ndim and new.shape != parameter.shape:
+            raise ValueError(
+                f"{self.name} is learned and must keep its shape, {tuple(parameter.shape)}"
+            )
         with torch.no_grad():
-            self.initial.copy_(self._checked(value))
+            self.initial.copy_(new)
             if self.log_factor is not None:
                 self.log_factor.zero_()
+
+    def extra_repr(self) -> str:
+        value = self().detach()
+        shown = f"shape={tuple(value.shape)}" if value.ndim or value.is_meta else f"{value:.4g}"
+        return f"{shown}, learn={self.log_factor is not None}"
 
     def _checked(self, value: Any) -> Tensor:
         array = real_input(value, self.name, nonnegative=True, allow_inf=self.name == "weights")

@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import functional
 from .._solution import Solution, SolverWarning
 from ..atoms import SortedL1, TopKAbsSum
+from ..functional._design import REGRESSION_OPTIONS
 from ._model import ModelLayer
 
 
@@ -18,6 +19,7 @@ class _SparseRegression(ModelLayer):
     """A model whose solution is zero, and has no gradient, once its penalty is large enough."""
 
     _loss: ClassVar[str] = "squared"
+    _shared_options = REGRESSION_OPTIONS
     _warned = False
 
     def init_lam(self, A: Any, b: Any, fraction: float = 0.1) -> Tensor:
