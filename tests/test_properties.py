@@ -11,6 +11,7 @@ from support import close, minimum, tensor
 
 import torch_ssn as ssn
 from torch_ssn import atoms, operators
+from torch_ssn import functional as F
 
 N = 6
 
@@ -105,3 +106,25 @@ def test_composition(seed):
 
     composition.point = -0.5 * composition.point
     close(composition.solve(warm_start=cold).x, composition.solve().x, 1e-4)
+
+
+def violation(A, b, lam, x, shares=1.0):
+    """Of the nonnegative Lasso's optimality conditions, relative to lam."""
+    slack = ((b - x @ A.T) * shares) @ A / lam - 1
+    return slack.where(x == 0, slack.abs()).max()
+
+
+def test_every_item_of_a_large_masked_batch_is_optimal():
+    rng = np.random.default_rng(0)
+    A, b = tensor(rng.normal(size=(16, 12)) + 0.3), tensor(rng.random((1000, 16)))
+    seen = tensor(rng.random(b.shape) < 0.5)
+    x = F.lasso(A, b, 0.05, sample_weight=seen, positive=True).x
+    assert violation(A, b, 0.05, x, seen) < 1e-3
+
+
+@pytest.mark.parametrize("scale", [1e4, 1e8, 1e12])
+def test_far_start_is_not_mistaken_for_a_solution(scale):
+    rng = np.random.default_rng(0)
+    A, b = tensor(rng.normal(size=(4, 12))), tensor(rng.normal(size=(8, 4)))
+    far = F.elastic_net(A, scale * b.flip(0), 0, 1, positive=True)
+    assert violation(A, b, 0.05, F.lasso(A, b, 0.05, positive=True, warm_start=far).x) < 1e-3
