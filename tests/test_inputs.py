@@ -188,6 +188,8 @@ BAD_TYPES = [
     ("warm_start must be a Solution", lambda: F.bpdn(A, B, 1, warm_start=True)),
     ("warm_start is True or False", lambda: nn.Lasso(warm_start=B)),
     ("constraints must hold Constraint", lambda: F.lasso(A, B, 1, constraints=[A])),
+    ("penalty must be a norm", lambda: F.lambda_max(A, B, penalty=atoms.L1Ball(1))),
+    ("penalty must be a norm", lambda: F.bpdn(A, B, 1, penalty="l1")),
     ("p must be an instance", lambda: ssn.Problem(2, p=atoms.L1)),
     ("bounds must be a pair", lambda: ssn.Problem(2, bounds=0)),
 ]

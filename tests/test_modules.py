@@ -194,3 +194,35 @@ def test_every_model_has_a_module():
     wrapped = {module._function for module in modules if hasattr(module, "_function")}
     functions = {getattr(F, name) for name in F.__all__ if name.islower()}
     assert functions - wrapped == {F.lambda_max, F.lam_path, F.rho_path}
+
+
+TRANSFORMED = {
+    "logistic": lambda A, b: F.logistic_lasso(A, b > 0, b.abs().mean() / 4).objective,
+    "bpdn": lambda A, b: F.bpdn(A, b, 3.0, penalty=atoms.Fused(1, b.abs().mean())).lam,
+    "sparse bpdn": lambda A, b: F.bpdn(SPARSE, b, 3.0).lam,
+    "lambda_max": lambda A, b: F.lambda_max(A, b, weights=b[:6].abs(), intercept=True),
+    "loadings": lambda A, b: F.sparse_pca(A.T @ A + b[:6].diag(), 0.3, rank=2).loadings.sum(),
+}
+SPARSE = regression_data()[0].to_sparse()
+
+
+@pytest.mark.parametrize("function", TRANSFORMED.values(), ids=TRANSFORMED)
+def test_models_with_steps_of_their_own_under_vmap(function):
+    A, b = regression_data(batch=(2,))
+    mapped = torch.func.vmap(torch.func.grad(function, 1), (None, 0))(A, b)
+    sum(function(A, row) for row in b.requires_grad_()).backward()
+    close(mapped, b.grad, 1e-4)
+
+
+def test_a_warm_layer_survives_vmap():
+    layer = nn.Lasso(1.5, learn=True, warm_start=True)
+    close(torch.func.vmap(lambda b: layer(A, b))(torch.stack([B, -B])), [[2.5, 0.5], [-2.5, -0.5]])
+    close(copy.deepcopy(layer)(A, B), [2.5, 0.5])
+
+
+def test_a_compiled_model_trains_like_the_plain_one():
+    model = nn.Lasso(1.5, learn=True, warm_start=True)
+    compiled = torch.compile(lambda b: model(A, 2 * b).sum(), backend="eager")
+    for _ in range(2):
+        compiled(B / 2).backward()
+    close(next(model.parameters()).grad, -2)

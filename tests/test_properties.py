@@ -126,5 +126,5 @@ def test_every_item_of_a_large_masked_batch_is_optimal():
 def test_far_start_is_not_mistaken_for_a_solution(scale):
     rng = np.random.default_rng(0)
     A, b = tensor(rng.normal(size=(4, 12))), tensor(rng.normal(size=(8, 4)))
-    far = F.elastic_net(A, scale * b.flip(0), 0, 1, positive=True)
+    far = F.lasso(A, scale * b, scale * 0.05, positive=True)
     assert violation(A, b, 0.05, F.lasso(A, b, 0.05, positive=True, warm_start=far).x) < 1e-3

@@ -146,6 +146,14 @@ def test_sqrt_lasso_with_zero_residual():
     check_gradients(lambda **given: model(**given, **TIGHT), {"A": A, "b": b, "lam": 0.05})
 
 
+@pytest.mark.parametrize("name", ["lasso", "sqrt", "huber", "logistic"])
+def test_intercept_absorbs_large_means(name):
+    model, (A, b) = MODELS[name], regression_data()
+    x, far = model(A, b, intercept=True).x, b if name == "logistic" else b + 1e7
+    close(model(A + 1e5, far, intercept=True).x, x, 1e-4)
+    close(model(A.to_sparse(), far, intercept=True).x, x, 1e-4)
+
+
 def test_logistic_labels_may_be_zero_and_one():
     A, b = regression_data()
     close(F.logistic_lasso(A, b > 0, 0.4).x, F.logistic_lasso(A, b.sign(), 0.4).x)

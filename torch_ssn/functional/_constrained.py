@@ -18,9 +18,10 @@ from .._problem import Constraint, Problem, Term
 from .._settings import Settings
 from .._solution import Solution, WarmStart
 from .._solve import solve
+from .._transforms import anywhere, eager
 from ..atoms import L1, L2, Atom, L1Ball, L2Ball, LinfBall, SquaredL2
 from ._design import Design
-from ._lambda_max import dual_norm
+from ._lambda_max import check_penalty, dual_norm
 from ._secant import SafeguardedSecant
 
 _SECANT_TOL = 1e-3  # Newton steps on the constrained problem gain the remaining digits
@@ -49,6 +50,7 @@ def l1_ball_regression(A: Any, b: Any, radius: Any, *, norm: int = 2, **settings
     return solve(Problem(design.n, p=L1Ball(radius), terms=[loss]), **settings)
 
 
+@eager
 def bpdn(
     A: Any,
     b: Any,
@@ -65,8 +67,7 @@ def bpdn(
     """
     if norm not in (2, math.inf, "inf"):
         raise ValueError(f"norm must be 2 or inf, not {norm!r}")
-    if penalty is not None and not isinstance(penalty, Atom):
-        raise TypeError(f"penalty must be an instance of an atom, not {penalty!r}")
+    check_penalty(penalty)
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
     Settings.of(settings)
@@ -97,12 +98,12 @@ class _LevelSet:
         self.b = frame.flatten(design.b, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
         self.rho = frame.flatten(rho, SCALAR)
         pull = design.op.bind(shape, frame).adjoint(self.b)
-        self.lam_max = dual_norm(penalty.bind(shape, frame), pull) if len(pull) else pull[:, :1]
+        self.lam_max = dual_norm(penalty.bind(shape, frame), pull)
         self.is_zero = self.rho >= two_norm(self.b)
 
     def find(self, earlier: Solution | None, settings: dict[str, Any]) -> Solution | None:
         """A start for the constrained problem."""
-        if self.is_zero.all():
+        if not anywhere(~self.is_zero):
             return None
         size = two_norm(self.b)
         secant = SafeguardedSecant(self.lam_max, size, self.rho, self._earlier_lam(earlier))

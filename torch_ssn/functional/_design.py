@@ -17,6 +17,7 @@ from .._problem import Constraint, Problem, Term, sequence_of
 from .._settings import check_keywords
 from .._solution import Solution
 from .._solve import solve
+from .._transforms import anywhere
 from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
 from ..operators import Dense, Identity, Operator
 from ..operators._convert import as_operator
@@ -42,7 +43,8 @@ class Design:
             self.sample_weight = self._per_row(sample_weight, "sample_weight", nonnegative=True)
             inputs.append(describe("sample_weight", self.sample_weight, VECTOR, (), is_data=False))
         self.inputs, self.frame = inputs, Frame.of(inputs)
-        self.means: tuple[Tensor, Tensor] | None = None
+        self.A_mean: Tensor | None = None
+        self.b_mean: Tensor | None = None
 
     def _per_row(self, values: Any, name: str, **checks: bool) -> Any:
         array = real_input(values, name, **checks)
@@ -53,18 +55,22 @@ class Design:
             )
         return array
 
-    def centred(self) -> Design:
-        """With the weighted means removed, which accounts for a least-squares intercept."""
-        assert isinstance(self.op, Dense)
-        A, b = self.frame.tensor(self.op.matrix), self.frame.tensor(self.b)
-        share = b.new_ones(self.m)
+    def centred(self, targets: bool) -> Design:
+        """With the weighted means taken from a dense A and from the `targets`.
+
+        An intercept absorbs both, and is then well conditioned however large they are.
+        """
+        share = self.frame.tensor(1.0).expand(self.m)
         if self.sample_weight is not None:
             share = self.frame.tensor(self.sample_weight)
-        share = share / share.sum(-1, keepdim=True).clamp_min(torch.finfo(b.dtype).tiny)
-        (A, A_mean), (b, b_mean) = _centre(A, share), _centre(b.unsqueeze(-1), share)
+        share = share / share.sum(-1, keepdim=True).clamp_min(torch.finfo(share.dtype).tiny)
         design = copy.copy(self)
-        design.op, design.b = self.op.replace(matrix=A), b.squeeze(-1)
-        design.means = A_mean, b_mean.squeeze(-1)
+        if isinstance(self.op, Dense):
+            A, design.A_mean = _centre(self.frame.tensor(self.op.matrix), share)
+            design.op = self.op.replace(matrix=A)
+        if targets:
+            b, mean = _centre(self.frame.tensor(self.b).unsqueeze(-1), share)
+            design.b, design.b_mean = b.squeeze(-1), mean.squeeze(-1)
         return design
 
     def squared_loss(self) -> Term:
@@ -85,7 +91,7 @@ class Design:
     def logistic_loss(self) -> Term:
         labels = self.frame.tensor(self.b, self.frame.result_dtype).detach()
         one, zero, minus = labels == 1, labels == 0, labels == -1
-        if not (one | zero | minus).all() or (zero.any(-1) & minus.any(-1)).any():
+        if anywhere(~(one | zero | minus).all(-1) | (zero.any(-1) & minus.any(-1))):
             raise ValueError("y must hold the labels −1 and 1, or 0 and 1")
         signs = torch.where(one, 1, -1)
         return Term(Logistic(signs, weights=self.sample_weight), self.op)
@@ -122,8 +128,9 @@ def regress(
     intercept = flag_input(intercept, "intercept")
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
     constraints = sequence_of(Constraint, constraints, "constraints")
-    if intercept and isinstance(design.op, Dense) and loss in _LOSSES_AT_THE_MEAN:
-        design, intercept = design.centred(), False
+    if intercept:
+        design = design.centred(targets=loss is not Design.logistic_loss)
+        intercept = design.A_mean is None or loss not in _LOSSES_AT_THE_MEAN
     term = loss(design)
     if intercept:
         problem = _with_intercept_block(design, term, penalty, constraints, bounds)
@@ -134,13 +141,16 @@ def regress(
     x = solution.x
     if intercept:
         x, offset = x["x"], x["intercept"].squeeze(-1)
-    elif design.means is not None:
-        offset = design.means[1] - (design.means[0] * x).sum(-1)
     else:
         offset = torch.zeros_like(solution.objective)
+    if design.A_mean is not None:
+        offset = offset - (design.A_mean * x).sum(-1)
+    if design.b_mean is not None:
+        offset = offset + design.b_mean
     return cast(dataclasses.replace(solution, x=x, intercept=offset), design.frame.result_dtype)
 
 
+# After centring, their best intercept is 0.
 _LOSSES_AT_THE_MEAN = (Design.squared_loss, Design.root_loss)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,12 +12,15 @@ from torch import Tensor
 
 from .._binding import ENTRYWISE, Frame, describe
 from .._indexing import dot, largest
+from .._kernel import Kernel
+from .._transforms import anywhere, eager
 from ..atoms import L1, Atom, Group
 from ._design import Design, regress
 
 _MAX_STEPS = 100
 
 
+@eager
 def lambda_max(
     A: Any,
     b: Any,
@@ -43,6 +47,7 @@ def lambda_max(
     }
     if loss not in losses:
         raise ValueError(f"loss must be one of {tuple(losses)}, not {loss!r}")
+    check_penalty(penalty)
     if penalty is not None and (weights is not None or groups is not None):
         raise ValueError("penalty stands in place of weights and groups; give one or the other")
     design = Design(A, b, sample_weight)
@@ -51,7 +56,7 @@ def lambda_max(
 
     # Fit what is not penalised; the multiplier is then the loss's gradient there.
     held = _pinned(norm, design)
-    if not norm.sign_symmetric and (positive or (held.weights == 0).any()):
+    if not norm.sign_symmetric and (positive or anywhere(held.weights == 0)):
         raise ValueError(
             "penalty depends on the signs of x, so it must be a norm and positive must be False"
         )
@@ -66,21 +71,36 @@ def lambda_max(
     return result.reshape(frame.batch_shape).to(design.frame.result_dtype)
 
 
+def check_penalty(penalty: Any) -> None:
+    if penalty is not None and (not isinstance(penalty, Atom) or penalty.indicator):
+        raise TypeError(f"penalty must be a norm such as atoms.L1(), not {penalty!r}")
+
+
 def _pinned(norm: Atom, design: Design) -> L1:
     """The limit of lam · norm as lam grows: it pins the penalised entries to zero."""
     shape = (design.n,)
     frame = Frame.of([*norm.inputs(shape), describe("b", design.frame.tensor([0.0]), 1, ())])
+    ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
     with torch.no_grad():
-        ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
-        free = norm.bind(shape, frame).prox(ones, ones[:, :1] * 1e30) == 1
+        bound = norm.bind(shape, frame)
+        free = _call(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
     return L1(1.0, torch.where(free, 0.0, math.inf).reshape(*frame.batch_shape, design.n))
 
 
 def dual_norm(norm: Atom, pull: Tensor) -> Tensor:
-    """max ⟨pull, x⟩/norm(x), (B, 1), for a bound atom, by Dinkelbach's iteration.
+    """max ⟨pull, x⟩/norm(x), (B, 1), for a bound atom."""
+    return _call(_dinkelbach, norm, pull) if len(pull) else pull[:, :1]
 
-    The prox of t·norm at `pull` has a ratio above t, until t is the maximum and the prox is zero.
-    """
+
+def _call(function: Callable[[Atom, Tensor], Tensor], atom: Atom, u: Tensor) -> Tensor:
+    """`function(atom, u)`, in a form that `torch.func` can transform."""
+    skeleton = atom.skeleton()
+    kernel = Kernel(lambda u, *tensors: [function(skeleton.with_tensors(tensors), u)])
+    return kernel(u, *atom.tensors())[0]
+
+
+def _dinkelbach(norm: Atom, pull: Tensor) -> Tensor:
+    """The prox of t·norm at `pull` has a ratio above t, until t is the maximum and it is zero."""
 
     def ratio(x: Tensor) -> Tensor:
         size = norm.value(x).unsqueeze(-1)

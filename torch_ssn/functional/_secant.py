@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._transforms import anywhere
+
 _DECREASE = 0.5  # what three secant steps must achieve, or a bisection follows
 _LONGEST_STEP = 3.0  # in log λ; each solve starts from the last one
 _LOWEST = -25.0  # log(λ/λmax) below which the target counts as out of reach
@@ -51,4 +53,4 @@ class SafeguardedSecant:
         middle = ((self.low + self.high) / 2).clamp_min(self.high - _LONGEST_STEP)
         self.last, self.errors = self.at, [*self.errors[-2:], error]
         self.at = torch.where(self.done, self.at, torch.where(trusted, secant, middle))
-        return bool(self.done.all())
+        return not anywhere(~self.done)

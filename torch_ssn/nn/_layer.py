@@ -10,6 +10,7 @@ from .._problem import Problem
 from .._settings import Settings
 from .._solution import Solution
 from .._solve import solve
+from .._transforms import eager, is_transformed
 
 
 class CompositeLayer(torch.nn.Module):
@@ -34,10 +35,11 @@ class CompositeLayer(torch.nn.Module):
         """The minimiser x."""
         return self.solve(*inputs, **named).x
 
+    @eager
     def solve(self, *inputs: Any, **named: Any) -> Solution:
         """The whole `Solution`."""
         solution = self._solve(inputs, named, self._last if self.warm_start else None)
-        if self.warm_start:
+        if self.warm_start and not is_transformed():  # a transform's tensors must not outlive it
             self._last = solution._as_start()
         return solution
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .. import functional
 from .._solution import Solution, SolverWarning
+from .._transforms import anywhere
 from ..atoms import SortedL1, TopKAbsSum
 from ..functional._design import REGRESSION_OPTIONS
 from ._model import ModelLayer
@@ -47,7 +48,7 @@ class _SparseRegression(ModelLayer):
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:
         solution = super()._solve(inputs, named, start)
         learning = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
-        if learning and not self._warned and not solution.x.any() and solution.duals[-1].any():
+        if learning and not self._warned and _is_dead(solution):
             self._warned = True
             warnings.warn(
                 "x is 0 for every item: the penalty is above lambda_max, where its gradient is 0. "
@@ -56,6 +57,11 @@ class _SparseRegression(ModelLayer):
                 stacklevel=2,
             )
         return solution
+
+
+def _is_dead(solution: Solution) -> bool:
+    """x is 0 although there is something left to fit."""
+    return not anywhere(solution.x) and anywhere(solution.duals[-1])
 
 
 class Lasso(_SparseRegression):
