@@ -13,6 +13,7 @@ from torch import Tensor
 from .._binding import ENTRYWISE, Frame, describe
 from .._indexing import dot, largest
 from .._kernel import Kernel
+from .._problem import Term
 from .._transforms import anywhere, eager
 from ..atoms import L1, Atom, Group
 from ._design import Design, regress
@@ -39,7 +40,7 @@ def lambda_max(
     The penalty is the weighted ℓ1 norm, the group norm if there are `groups`, or the norm
     `penalty`. `loss` is "squared", "sqrt", "logistic" or "huber" (with `delta`).
     """
-    losses = {
+    losses: dict[str, Callable[[Design], Term]] = {
         "squared": Design.squared_loss,
         "sqrt": Design.root_loss,
         "logistic": Design.logistic_loss,

@@ -28,7 +28,7 @@ class SparsePCASolution(Solution):
     def loadings(self) -> Tensor:
         """Orthonormal columns, (..., n, rank), that span the leading eigenspace of X.
 
-        They are uncorrelated under S, in order of variance, and each one's largest entry is positive.
+        They are uncorrelated under S, in order of variance, with their largest entries positive.
         """
         X = self.x.to(self._covariance.dtype)
         basis = _leading_eigenvectors(X, self._rank, as_subspace=True)
@@ -37,7 +37,7 @@ class SparsePCASolution(Solution):
         if self._rank > 1:
             basis = basis @ _leading_eigenvectors(basis.mT @ self._covariance @ basis, self._rank)
         size = basis.detach().abs()
-        # The first of the entries that tie for largest decides, so that rounding cannot flip a sign.
+        # Of entries that tie for largest the first decides, so that rounding cannot flip a sign.
         pivot = (size >= (1 - 1e-4) * size.amax(-2, keepdim=True)).byte().argmax(-2, keepdim=True)
         return (basis * basis.detach().gather(-2, pivot).sign()).to(self.x.dtype)
 

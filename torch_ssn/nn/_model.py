@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 from torch import Tensor
@@ -35,7 +35,7 @@ class ModelLayer(CompositeLayer):
     ) -> None:
         settings = {name: options.pop(name) for name in SETTING_NAMES if name in options}
         super().__init__(warm_start=warm_start, **settings)
-        arguments = inspect.getfullargspec(type(self)._function)
+        arguments = inspect.getfullargspec(inspect.unwrap(type(self)._function))
         keywords = (*arguments.kwonlyargs, *self._shared_options)
         check_keywords(options, tuple(dict.fromkeys((*arguments.args, *keywords))))
         given = {name: value for name, value in penalties.items() if value is not None}
@@ -62,7 +62,7 @@ class ModelLayer(CompositeLayer):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in vars(self).get("_penalty_names", ()):
             if name in self.penalties and not isinstance(value, torch.nn.Parameter):
-                self.penalties[name].assign(value)
+                cast(Positive, self.penalties[name]).assign(value)
             else:
                 self.penalties[name] = Positive(value, learn=False, name=name)
         elif name in vars(self).get("_option_names", ()):

@@ -151,11 +151,14 @@ class SqrtLasso(_SparseRegression):
         super().__init__({"lam": lam, "lam_group": lam_group, "weights": weights}, **options)
 
 
-class LogisticLasso(Lasso):
+class LogisticLasso(_SparseRegression):
     """`functional.logistic_lasso`."""
 
     _function = functional.logistic_lasso
     _loss = "logistic"
+
+    def __init__(self, lam: Any = 1.0, *, weights: Any = None, **options: Any) -> None:
+        super().__init__({"lam": lam, "weights": weights}, **options)
 
 
 class HuberLasso(_SparseRegression):
