@@ -10,15 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ._barriers import smoothed
 from ._binding import ENTRYWISE, Frame, Input, describe
 from ._convexity import convex_quadratic
 from ._indexing import join
 from ._inputs import Shape
 from ._model import Model
 from ._problem import Block, Problem, Term
+from ._settings import Settings
 from ._transforms import anywhere, is_varied
 from .atoms import Atom, Box, SquaredL2
-from .atoms._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero
+from .atoms._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of
 from .operators import Identity, Operator
 from .operators._grid import Grid
 
@@ -59,11 +61,11 @@ class _Row(NamedTuple):
     shape: Shape
 
 
-def compile_problem(problem: Problem, dtype: torch.dtype | None) -> Compiled:
+def compile_problem(problem: Problem, settings: Settings) -> Compiled:
     blocks = problem._blocks
     rows = [_row(given.box, None, given.op, blocks) for given in problem.constraints]
     rows += [_row(term.atom, term.shift, term.op, blocks) for term in problem.terms]
-    frame = Frame.of(_inputs(blocks, rows), dtype)
+    frame = Frame.of(_inputs(blocks, rows), settings.compute_dtype)
     layout = Layout(
         frame,
         {name: block.shape for name, block in blocks.items()},
@@ -84,10 +86,10 @@ def compile_problem(problem: Problem, dtype: torch.dtype | None) -> Compiled:
     for j, block in enumerate(blocks.values()):
         own = block.p or Term(Zero())
         atom = _bind(own.atom, own.shift, block.shape, frame)
-        boxes += [atom] if isinstance(atom, Box) else []
+        boxes += [part for part in parts_of(atom)[0] if isinstance(part, Box)]
         if block.bounds is not None:
             boxes.append(box := block.bounds.bind(block.shape, frame))
-            folded = _fold(atom, box)
+            folded = _fold(atom, box) if isinstance(atom, Zero) or not settings.smoothing else None
             if folded is None:
                 K[len(g), j] = Identity().bind(block.shape, frame)
                 g.append(box)
@@ -104,7 +106,11 @@ def compile_problem(problem: Problem, dtype: torch.dtype | None) -> Compiled:
         Grid.of(K, heights, widths),
         _linear_part(blocks, widths, frame),
         _quadratic_part(blocks, widths, frame),
+        settings.linear_solver,
     )
+    if settings.smoothing:
+        mu = frame.tensor([[settings.smoothing]])
+        model = model.replace(p=smoothed(model.p, mu), g=smoothed(model.g, mu))
     return Compiled(model, layout, _crossed(boxes, frame))
 
 

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 from ._binding import Frame
-from ._indexing import dot, norm
+from ._indexing import dot, norm, scatter_sum
 from ._inputs import Shape
 from ._kernel import Kernel
-from .operators import Dense, Identity, Operator
+from .operators import Dense, Identity, Operator, Sparse
 from .operators._base import Entries, random_like
 
 _DENSE_CHECK_LIMIT = 300  # the order up to which any operator is checked as a dense matrix
-_LANCZOS_STEPS = 60
+_LANCZOS_STEPS = 40
 
 
 def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
@@ -26,12 +26,11 @@ def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
     Q = given.bind(shape, frame)
     if isinstance(Q, Identity):
         return Q
-    Q = Q.replace(matrix=(Q.matrix + Q.matrix.mT) / 2) if isinstance(Q, Dense) else _Symmetric(Q)
+    Q = _symmetric_part(Q, frame)
     if frame.batch_size == 0:
         return Q
-    # Rounding in the caller's dtype leaves a singular Q slightly indefinite.
-    precision = min(_precision(given, shape, frame), torch.finfo(torch.float32).eps)
-    slack = max(4 * precision * n**0.5, 1e-9)
+    # Data that was rounded to six or seven digits leaves a singular Q slightly indefinite.
+    slack = 2e-6 * n**0.5
     like = frame.tensor(0.0).expand(Q.batch_size(), 1)
     check = _fails_cholesky if Q.is_dense or n <= _DENSE_CHECK_LIMIT else _has_negative_ritz
 
@@ -46,9 +45,17 @@ def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
     return Q
 
 
-def _precision(given: Operator, shape: Shape, frame: Frame) -> float:
-    dtypes = frame.dtype, Frame.of(given.inputs(shape), frame.dtype).result_dtype
-    return max(torch.finfo(dtype).eps for dtype in dtypes)
+def _symmetric_part(Q: Operator, frame: Frame) -> Operator:
+    if isinstance(Q, Dense):
+        return Q.replace(matrix=(Q.matrix + Q.matrix.mT).mul_(0.5))
+    if not isinstance(Q, Sparse):
+        return _Symmetric(Q)
+    return Q._with_entries(_mirrored(Q.entries(frame.tensor([[0.0]]))))
+
+
+def _mirrored(own: Entries) -> Entries:
+    rows, columns = torch.cat([own.rows, own.columns]), torch.cat([own.columns, own.rows])
+    return Entries(rows, columns, own.values.repeat(1, 2) / 2)
 
 
 def _fails_cholesky(Q: Operator, slack: float, like: Tensor) -> Tensor:
@@ -62,6 +69,10 @@ def _fails_cholesky(Q: Operator, slack: float, like: Tensor) -> Tensor:
 def _has_negative_ritz(Q: Operator, slack: float, like: Tensor) -> Tensor:
     """Lanczos on Q with a unit diagonal. A negative Ritz value proves that Q is indefinite."""
     diagonal = Q.diagonal(like)
+    if (own := Q.entries(like)) is not None:
+        sums = scatter_sum(own.values.abs(), own.rows[None], Q.size[1])
+        if (sums <= (2 + slack) * diagonal).all():  # diagonally dominant
+            return torch.zeros_like(like[:, 0], dtype=torch.bool)
     scale = torch.where(diagonal > 0, diagonal, diagonal.amax(-1, keepdim=True))
     scale = torch.where(scale > 0, scale, 1.0).rsqrt()
     vector = random_like(like, Q.size[1])
@@ -102,7 +113,4 @@ class _Symmetric(Operator):
 
     def entries(self, like: Tensor) -> Entries | None:
         own = self.Q.entries(like)
-        if own is None:
-            return None
-        rows, columns = torch.cat([own.rows, own.columns]), torch.cat([own.columns, own.rows])
-        return Entries(rows, columns, own.values.repeat(1, 2) / 2)
+        return own and _mirrored(own)

@@ -21,6 +21,7 @@ class Model(Batched):
     K: Operator
     c: Tensor | None
     Q: Operator | None
+    linear_solver: str = "auto"
 
     def objective(self, x: Tensor, z: Tensor, image: Tensor | None = None) -> Tensor:
         """The value at x, where `image` is Kx. Terms with a domain use its stand-in z."""

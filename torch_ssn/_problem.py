@@ -99,15 +99,19 @@ def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
         raise TypeError(f"p must be an instance of an atom, or a Term, not {p!r}")
     if p is not None and p.op is not None:
         raise ValueError("p takes no operator; move this Term to terms")
-    if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise TypeError("bounds must be a pair (lower, upper)")
     return Block(
         tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes),
         p,
         None if c is None else real_input(c, "c"),
         None if Q is None else as_operator(Q, "Q"),
-        None if bounds is None else Box(*bounds),
+        None if bounds is None else as_box(bounds),
     )
+
+
+def as_box(bounds: Any) -> Box:
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise TypeError("bounds must be a pair (lower, upper)")
+    return Box(*bounds)
 
 
 def sequence_of(kind: type, given: Any, name: str) -> tuple:

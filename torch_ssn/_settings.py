@@ -15,6 +15,7 @@ from ._inputs import integer_input
 _CHOICES = {
     "method": ("auto", "alpdsn", "alm"),
     "on_failure": ("warn", "raise", "ignore"),
+    "linear_solver": ("auto", "dense", "sparse", "cg"),
     "compute_dtype": (None, torch.float32, torch.float64),
 }
 
@@ -27,6 +28,8 @@ class Settings:
     verbose: bool = False
     method: str = "auto"
     on_failure: str = "warn"
+    smoothing: float = 0.0
+    linear_solver: str = "auto"
     compute_dtype: torch.dtype | None = None
 
     @staticmethod
@@ -41,6 +44,8 @@ class Settings:
         integer_input(self.max_iter, "max_iter")
         if self.tol is not None and not 0 < _number(self.tol, "tol") < math.inf:
             raise ValueError(f"tol must be positive and finite, not {self.tol!r}")
+        if not 0 <= _number(self.smoothing, "smoothing") < math.inf:
+            raise ValueError(f"smoothing must be finite and not negative, not {self.smoothing!r}")
         if self.time_limit is not None and not _number(self.time_limit, "time_limit") >= 0:
             raise ValueError(f"time_limit must not be negative, but it is {self.time_limit!r}")
 

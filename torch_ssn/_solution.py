@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import enum
+import sys
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
+
+_LIBRARIES = ("torch", "torch_ssn")
 
 
 class Status(enum.IntEnum):
@@ -39,6 +43,14 @@ _MESSAGES = {
 
 class SolverWarning(RuntimeWarning):
     """An item was not solved, or a gradient may be inaccurate."""
+
+
+def warn(message: str) -> None:
+    """A `SolverWarning`, attributed to the first caller outside this package and torch."""
+    frame, level = sys._getframe(1), 2
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SolverWarning, stacklevel=level)
 
 
 class SolverError(RuntimeError):

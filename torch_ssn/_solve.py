@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from ._kernel import Kernel
 from ._model import Iterate, Model
 from ._problem import Problem
 from ._settings import Settings
-from ._solution import Solution, SolverError, SolverWarning, Status, WarmStart
+from ._solution import Solution, SolverError, Status, WarmStart, warn
 from ._solver import Outcome, Task, minimize
 from ._transforms import anywhere, eager, inspect, is_tracked
 
@@ -25,18 +24,21 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     """Solve a batch of problems. `x`, `duals` and `objective` are differentiable in their tensors.
 
     `warm_start` is an earlier `Solution`; one of another size is ignored. The settings are `tol`,
-    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure` and `compute_dtype`.
+    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure`, `smoothing`, `linear_solver`
+    and `compute_dtype`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
     options = Settings.of(settings)
-    model, layout, crossed = compile_problem(problem, options.compute_dtype)
+    model, layout, crossed = compile_problem(problem, options)
     like = layout.frame.tensor(0.0).expand(layout.frame.batch_size, 1)
     outcome = _minimize(Task(like, model, crossed, _start(warm_start, model, like)), options)
     if len(like) and is_tracked(*model.tensors()):
         outcome.iterate = differentiable(model, outcome, options.tolerance(like.dtype))
+    elif is_tracked(*model.tensors()):  # an empty batch has zero gradients, as in torch.nn
+        outcome.iterate.x = outcome.iterate.x + sum(t[:0].sum() for t in model.tensors())
     solution = _solution(model, layout, outcome)
     report_failures(solution, options.on_failure)
     return solution
@@ -94,4 +96,4 @@ def report_failures(solution: Solution, on_failure: str) -> None:
         lines.append(f"{Status(code).name}{which}: {Status(code).message}")
     if on_failure == "raise":
         raise SolverError("\n".join(lines))
-    warnings.warn("\n".join(lines), SolverWarning, stacklevel=3)
+    warn("\n".join(lines))

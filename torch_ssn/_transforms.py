@@ -20,6 +20,8 @@ def is_transformed() -> bool:
 
 def is_tracked(*tensors: Tensor) -> bool:
     """Whether any kind of differentiation may be following one of the tensors."""
+    if not torch.is_grad_enabled() and forward_ad._current_level < 0:  # the solver's own case
+        return is_transformed()
     return is_transformed() or any(is_varied(tensor) for tensor in tensors)
 
 

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-
 import torch
 from torch import Tensor
 
 from .._indexing import dot, largest, norm
 from .._model import Iterate, Model
-from .._solution import SolverWarning
-from .._solver.equation import NewtonSystem, Steps, Vector, apply_Q, evaluate
+from .._solution import warn
+from .._solver.equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
 from .._solver.metric import Metric
 from ..atoms._traced import traced
 
@@ -41,7 +39,7 @@ class Sensitivity:
     def __init__(self, model: Model, metric: Metric, w: Tensor, accuracy: Tensor) -> None:
         self.model, self.metric, self.accuracy = model, metric, accuracy
         one = torch.ones_like(w[:, :1])
-        self.point = evaluate(model, Vector.at(model, unpack(model, w)), Steps.of(metric, one))
+        self.point = evaluate_at(model, metric, unpack(model, w))
         tau = one * torch.finfo(w.dtype).eps ** 0.375
         self.system = NewtonSystem(model, metric, self.point, 1 / (1 + tau), tau)
 
@@ -111,11 +109,9 @@ class Sensitivity:
             if not active.any():
                 break
         if inaccurate := int((size > 100 * first * self.accuracy.clamp_min(1e-6)).sum()):
-            warnings.warn(
+            warn(
                 f"the gradient of {inaccurate} of {len(size)} items may be inaccurate: the solution "
-                "is not unique or not differentiable there. A small ridge term helps.",
-                SolverWarning,
-                stacklevel=2,
+                "is not unique or not differentiable there. A small ridge term helps."
             )
         # Multiplying by the scale also passes on an inf or a NaN that came in.
         return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))

@@ -1,6 +1,6 @@
 """The quasi-definite system behind every Newton step and every gradient."""
 
-from .choice import build_solver
-from .system import LinearSolver, System
+from .choice import build_direct, build_solver
+from .system import DirectSolver, LinearSolver, System
 
-__all__ = ["LinearSolver", "System", "build_solver"]
+__all__ = ["DirectSolver", "LinearSolver", "System", "build_direct", "build_solver"]

@@ -2,43 +2,135 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from ..jacobians import Diagonal
+from ..jacobians._base import Factor
 from .cg import DualCG, PrimalCG
-from .cholesky import DualSchur, PrimalSchur, SelectionSchur
-from .system import LinearSolver, System
+from .cholesky import DualSchur, GramSchur, PrimalSchur, SelectionSchur
+from .gram import gram_cost
+from .sparse import Analysis, SparseLDL
+from .system import STREAMING, DirectSolver, LinearSolver, System
 
-# Costs are in multiplications of a large matrix product.
-_STREAMING = 10  # one multiplication that waits for memory
+# Costs are per item, in multiplications of a large matrix product.
 _CG_STEP_OVERHEAD = 3e6  # the small operations of one step
 _CG_STEPS = 150  # more than is usual, because a factorisation is the more reliable
+_HOST_OVERHEAD = 2e6
 _DENSE_ENTRIES = 1 << 27  # in all the matrices of one factorisation
+_SPARSE_ROW = 30  # mean entries per row and column, above which a sparse factor fills in
+_SURELY_SMALL = 6000  # an order at which even a full sparse factor is bearable
+_LARGEST_ENVELOPE = 1e11
+
+
+class _Option(NamedTuple):
+    cost: float
+    build: Callable[[], Any]
 
 
 def build_solver(system: System) -> LinearSolver:
-    W = system.D.factor()
-    (m, n), batch = system.K.size, len(system.sigma)
-    dual = system.Q is None and m < W.width
-    product = system.K.cost + (0 if system.Q is None else system.Q.cost)
-    structure = n * system.D.cost + m * system.H.cost
-    step = _STREAMING * (2 * product + structure + 5 * (m + n)) + _CG_STEP_OVERHEAD / batch
-    options: list[tuple[float, Callable[[], LinearSolver]]] = [
-        (_CG_STEPS * step, lambda: DualCG(system) if dual else PrimalCG(system, W))
-    ]
+    choice = _Choice(system)
+    if system.preference in ("dense", "sparse"):
+        direct = build_direct(system)
+        if direct is None:
+            m, n = system.K.size
+            raise ValueError(
+                f"linear_solver={system.preference!r} cannot factor this system of {n} variables "
+                f"and {m} rows: it is too large or has no such form. Use 'auto' or 'cg'."
+            )
+        return direct
+    iterative = choice.iterative()
+    return _cheapest([iterative, *choice.direct(iterative.cost)])
 
-    order = m if dual else W.width
-    if W.support is None:
-        entries = min(m, W.width) * n + m * W.width
-        forming = order * (product + _STREAMING * structure)
-    else:
-        entries = W.support.shape[-1] * (m if system.Q is None else m + n)
-        forming = _STREAMING * entries * system.H.cost
-    if entries + order**2 <= _DENSE_ENTRIES:
-        cost = forming + order * m * W.width + order**3 / 3
-        options.append((cost, lambda: (DualSchur if dual else PrimalSchur)(system, W)))
 
-    diagonal = system.Q is None and system.K.is_selection and isinstance(system.H, Diagonal)
-    if diagonal and 4 * batch * W.width**2 <= _DENSE_ENTRIES:
-        options.append((W.congruence_cost + W.width**3 / 3, lambda: SelectionSchur(system, W)))
-    return min(options, key=lambda option: option[0])[1]()
+def build_direct(system: System) -> DirectSolver | None:
+    """The cheapest factorisation, if there is one that fits."""
+    return _cheapest(list(_Choice(system).direct(math.inf)))
+
+
+def _cheapest(options: list[_Option]) -> Any:
+    return min(options, key=lambda option: option.cost).build() if options else None
+
+
+class _Choice:
+    def __init__(self, system: System) -> None:
+        self.system, self.batch, (self.m, self.n) = system, len(system.sigma), system.K.size
+        self.product = system.K.cost + (0 if system.Q is None else system.Q.cost)
+        self.structure = self.n * system.D.cost + self.m * system.H.cost
+
+    @cached_property
+    def W(self) -> Factor:
+        return self.system.D.factor()
+
+    @property
+    def dual(self) -> bool:
+        return self.system.Q is None and self.m < self.W.width
+
+    def iterative(self) -> _Option:
+        work = 2 * self.product + self.structure + 5 * (self.m + self.n)
+        cost = _CG_STEPS * (STREAMING * work + _CG_STEP_OVERHEAD / self.batch)
+        return _Option(
+            cost, lambda: DualCG(self.system) if self.dual else PrimalCG(self.system, self.W)
+        )
+
+    def direct(self, rival: float) -> list[_Option]:
+        """The factorisations that fit. `rival` is the cost of solving without one."""
+        preference = self.system.preference
+        if preference == "cg":
+            return []
+        if preference == "sparse":
+            analysis = Analysis.of(self.system)
+            return [_Option(0, lambda: SparseLDL(self.system, analysis))] if analysis else []
+        on_host = preference == "auto" and self.system.sigma.device.type == "cpu"
+        known = self._sparse(rival, only_known=True) if on_host else []
+        if known and known[0].cost < 3 * _HOST_OVERHEAD * min(1, 4 / self.batch):
+            return known
+        options = list(self._dense())
+        if on_host and not known:
+            known = self._sparse(rival, min((o.cost for o in options), default=math.inf))
+        return options + known
+
+    def _dense(self) -> Iterator[_Option]:
+        system, W, m, n = self.system, self.W, self.m, self.n
+        order = m if self.dual else W.width
+        if W.support is None:
+            entries = min(m, W.width) * n + m * W.width
+            forming = order * (self.product + STREAMING * self.structure)
+        else:
+            entries = W.support.shape[-1] * (m if system.Q is None else m + n)
+            forming = STREAMING * entries * system.H.cost
+        if entries + order**2 <= _DENSE_ENTRIES:
+            solver = DualSchur if self.dual else PrimalSchur
+            yield _Option(forming + order * m * W.width + order**3 / 3, lambda: solver(system, W))
+        if system.Q is not None or W.support is not None:
+            return
+        if system.K.is_selection and isinstance(system.H, Diagonal):
+            if 4 * self.batch * W.width**2 <= _DENSE_ENTRIES and W.congruence_cost < math.inf:
+                yield _Option(W.congruence_cost + W.width**3 / 3, lambda: SelectionSchur(system, W))
+        elif 2 * m**2 <= _DENSE_ENTRIES and not system.K.is_dense and system.is_explicit():
+            cost = gram_cost(system.K, system.D, system.sigma) + m**3 / 3
+            yield _Option(cost, lambda: GramSchur(system))
+
+    def _sparse(
+        self, rival: float, dense: float = math.inf, only_known: bool = False
+    ) -> list[_Option]:
+        system, order = self.system, self.m + self.n
+        least = _HOST_OVERHEAD + 10 * STREAMING * (self.product + order)
+        if system.K.is_dense or min(rival, dense) < least:
+            return []
+        if self.product > 4 * _SPARSE_ROW * order and rival < math.inf and not only_known:
+            return []
+        analysis = Analysis.of(system, only_known)
+        if analysis is None:
+            return []
+        if analysis.measured is not None:
+            cost = _HOST_OVERHEAD + STREAMING * (analysis.measured + 20 * analysis.pattern.nnz)
+        elif order <= _SURELY_SMALL and rival == math.inf:
+            cost = least  # try it; the first factorisation shows what it costs
+        elif analysis.estimate <= _LARGEST_ENVELOPE:
+            cost = least + analysis.estimate  # a fill-reducing order gains about what speed loses
+        else:
+            return []
+        return [_Option(cost, lambda: SparseLDL(system, analysis))]

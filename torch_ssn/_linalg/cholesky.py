@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
+
 import torch
 from torch import Tensor
 
@@ -10,14 +12,15 @@ from ..jacobians._base import Factor
 from ..jacobians._diagonal import ScaledColumns
 from ..operators import Operator
 from ..operators._dense import times
-from .system import System
+from .gram import weighted_gram
+from .system import Refined, System
 
 
 class PrimalSchur:
     """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
 
     def __init__(self, system: System, W: Factor) -> None:
-        self.W, self.root = W, system.H.map(Tensor.rsqrt)
+        self.system, self.W, self.root = system, W, system.H.map(Tensor.rsqrt)
         self.image = _image(system.K, W, system.sigma)
         if isinstance(self.root, Diagonal):
             self.image *= self.root.entries.unsqueeze(1)
@@ -35,6 +38,16 @@ class PrimalSchur:
         s = self.cholesky.solve(self.W.reduce(a) + times(r, self.image.mT))
         return self.W.expand(s), self.root.apply(r - times(s, self.image))
 
+    def refined(self, a: Tensor, r: Tensor) -> Refined:
+        K, Q, W = self.system.K, self.system.Q, self.W
+        r = self.root.apply(r)
+        s = self.cholesky.solve(W.reduce(a) + times(r, self.image.mT))
+        dx, dy = W.expand(s), self.root.apply(r - times(s, self.image))
+        force = a + K.adjoint(dy)
+        s = self.cholesky.solve(W.reduce(force if Q is None else force - Q.forward(dx)) - s)
+        more_x, more_y = W.expand(s), -self.root.apply(times(s, self.image))
+        return Refined(dx + more_x, dy + more_y, more_x, more_y)
+
 
 class SelectionSchur:
     """`PrimalSchur` where KᵀH⁻¹K is diagonal, so that KW need not be formed."""
@@ -51,22 +64,51 @@ class SelectionSchur:
         return dx, self.inverse * (r - self.K.forward(dx))
 
 
-class DualSchur:
+class _RowSchur(ABC):
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
 
-    def __init__(self, system: System, W: Factor) -> None:
-        self.W, self.image = W, _image(system.K, W, system.sigma)
-        matrix = self.image.mT @ self.image
+    def __init__(self, system: System, matrix: Tensor) -> None:
         if isinstance(system.H, Diagonal):
             matrix.diagonal(dim1=-2, dim2=-1).add_(system.H.entries)
         else:
             matrix += system.H.apply(_units(matrix.shape[-1], system.sigma)).transpose(0, 1)
-        self.cholesky = Cholesky(matrix)
+        self.system, self.cholesky = system, Cholesky(matrix)
+
+    @abstractmethod
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def refined(self, a: Tensor, r: Tensor) -> Refined:
+        # dx grows by an increment: computing it afresh from dy would bring the rounding back.
+        system = self.system
+        dx, dy = self.solve(a, r, system.sigma)
+        more_y = self.cholesky.solve(r - system.K.forward(dx) - system.H.apply(dy))
+        more_x = system.D.apply(system.K.adjoint(more_y))
+        return Refined(dx + more_x, dy + more_y, more_x, more_y)
+
+
+class DualSchur(_RowSchur):
+    """With KDKᵀ formed from KW."""
+
+    def __init__(self, system: System, W: Factor) -> None:
+        self.W, self.image = W, _image(system.K, W, system.sigma)
+        super().__init__(system, self.image.mT @ self.image)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         s = self.W.reduce(a)
         dy = self.cholesky.solve(r - times(s, self.image))
         return self.W.expand(s + times(dy, self.image.mT)), dy
+
+
+class GramSchur(_RowSchur):
+    """With KDKᵀ formed from the entries of a sparse K."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, weighted_gram(system.K, system.D, system.sigma))
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        K, D = self.system.K, self.system.D
+        dy = self.cholesky.solve(r - K.forward(D.apply(a)))
+        return D.apply(a + K.adjoint(dy)), dy
 
 
 class Cholesky:

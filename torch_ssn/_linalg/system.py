@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 from .._batched import Batched
 from ..jacobians import Jacobian
 from ..operators import Operator
+
+STREAMING = 10  # what a multiplication that waits for memory costs, beside one in a large product
 
 
 @dataclass(eq=False)
@@ -27,8 +29,30 @@ class System(Batched):
     x_unit: Tensor
     z_unit: Tensor
     sigma: Tensor  # (B, 1): D is about sigma · x_unit, or more
+    preference: str = "auto"  # the `linear_solver` setting
+
+    def is_explicit(self) -> bool:
+        """Whether K and Q can list their entries."""
+
+        def explicit(op: Operator) -> bool:
+            return op.cached("explicit", lambda: op.entries(self.sigma) is not None)
+
+        return explicit(self.K) and (self.Q is None or explicit(self.Q))
+
+
+class Refined(NamedTuple):
+    """A solution after one step of iterative refinement, and that step."""
+
+    dx: Tensor
+    dy: Tensor
+    x_correction: Tensor
+    y_correction: Tensor
 
 
 class LinearSolver(Protocol):
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """(dx, dy). An iterative solver may leave a residual of norm `error`, (B, 1)."""
+
+
+class DirectSolver(LinearSolver, Protocol):
+    def refined(self, a: Tensor, r: Tensor) -> Refined: ...

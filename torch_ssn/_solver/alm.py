@@ -1,8 +1,14 @@
-"""The proximal augmented Lagrangian method, with primal-dual steps in front of it."""
+"""The proximal augmented Lagrangian method, with primal-dual steps in front of it.
+
+Each item is in one of three modes, which differ only in the θ of one shared Newton system:
+
+- bold: primal-dual steps, θ near 1, for as long as the residual falls;
+- inner: line-searched steps on the augmented Lagrangian, θ = 0;
+- update: the centre moves to (X, y, Z) and σ grows to σ′. θ = 1 − σ/σ′ then gives the new
+  subproblem's Newton step on the old active set, which is a far better guess than the new one.
+"""
 
 from __future__ import annotations
-
-import os
 
 import torch
 from torch import Tensor
@@ -15,117 +21,108 @@ from .line_search import search
 from .metric import Metric
 from .optimality import Errors
 
-P = lambda k, d: float(os.environ.get(k, d))
-_PATIENCE = P("PAT", 3)
-_KAPPA = P("KAP", 1e-2)
-_PROXIMAL = P("PROX", 1e-2)
-_INNER = P("INNER", 0.15)
-_IP = P("IP", 0.5)
-_SIGMA0 = P("SIG0", 10)
-_GROW = P("GROW", 8)
-_G2 = P("G2", 3)
-_SHORT = P("SHORT", 0.1)
-_DD = P("DD", 5)
-_KMAX = P("KMAX", 1)
-_KG = P("KG", 100)
-_BLOW = P("BLOW", 100)
-_PROG = P("PROG", 0.7)
-_KD = 1.0
+_KAPPA = 1e-2  # τ over the relative residual in bold steps; 100 times that on a second attempt
+_PATIENCE = 3  # bold steps without progress
+_PROGRESS, _BLOW_UP = 0.7, 100.0  # of the residual, against the record
+_SIGMA0 = 10.0
+_PROXIMAL = 1e-2  # σ times the weight of the proximal term in y
+_INNER = 0.15  # the inner gradient that ends a subproblem, beside the centre's move
+_MAX_INNER = 40
+_SHORT = 0.1  # a shorter step raises the damping of the next ones
 
 
 class GuardedNewton(Batched):
-    """Each item takes primal-dual steps while its residual falls, and ALM steps otherwise."""
-
-    def __init__(self, start: Iterate, primal_dual: bool, sigma: Tensor | None = None) -> None:
+    def __init__(self, start: Iterate, may_be_bold: bool, sigma: Tensor | None = None) -> None:
         one = torch.ones_like(start.x[:, :1])
-        self.may_be_bold = primal_dual
-        self.bold = (one > 0) & primal_dual & (sigma is None)  # taking primal-dual steps
-        self.sigma = one * _SIGMA0 if sigma is None else sigma  # for the ALM steps
-        self.count = one - 1  # steps since the last progress, or since the last outer update
-        self.record = one * torch.inf  # the least residual of this run of primal-dual steps
-        self.retry_below = one * torch.inf
-        self.centre = start.y
-        self.damping = one - 1
+        self.may_be_bold = may_be_bold
+        self.bold = (one > 0) & (may_be_bold and sigma is None)
+        self.count = one - 1  # steps since the last progress, or since the last update
         self.kappa = one * _KAPPA
+        self.record = one * torch.inf  # the least residual of this run of bold steps
+        self.retry_below = one * torch.inf
+        self.sigma = one * _SIGMA0 if sigma is None else sigma
+        self.centre, self.damping = start.y, one - 1
 
     def advance(
         self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
     ) -> Point:
-        worst, eps = errors.worst, torch.finfo(point.X.dtype).eps
-        x_root, z_root = metric.roots()
-
-        # Primal-dual items: give up after a few steps without progress.
-        progress = self.bold & (worst < _PROG * self.record)
-        self.record = torch.where(progress, worst, self.record)
-        self.count = torch.where(progress, 0.0, self.count)
-        failed = self.bold & ((self.count >= _PATIENCE) | ~(worst <= _BLOW * self.record))
-        retreat = failed & (self.kappa >= _KMAX)
-        self.kappa = torch.where(
-            failed & ~retreat, self.kappa * _KG, torch.where(progress, self.kappa * _KD, self.kappa)
-        )
-        self.retry_below = torch.where(retreat, self.record / 10, self.retry_below)
-
-        # ALM items: move the centre once the inner gradient is small beside that move.
+        worst = errors.worst
         drag = _PROXIMAL / self.sigma * metric.z * (point.w.y - self.centre)
+        failed, retreat = self._guard(worst)
+        update = self._ends_subproblem(metric, point, errors, drag)
+        attack = update & (self.count <= 2) & (worst < self.retry_below) & self.may_be_bold
+        update = (update & ~attack) | retreat | (~self.bold & (self.count == 0))
+        self.bold = (self.bold & ~retreat) | attack
+        self.record = torch.where(attack, worst, self.record)
+        self.count = torch.where(update | attack | failed, 0.0, self.count) + 1
+        if (failed | attack).any():
+            point = _restart(model, metric, point, attack, best, failed)
+            worst = torch.where(failed, self.record, worst)
+        return self._step(model, metric, point, worst, update, drag)
+
+    def _guard(self, worst: Tensor) -> tuple[Tensor, Tensor]:
+        """The bold items that go back to their best point, and those among them that give up."""
+        progress = self.bold & (worst < _PROGRESS * self.record)
+        self.record = torch.where(progress, worst, self.record)
+        self.count = self.count.masked_fill(progress, 0.0)
+        failed = self.bold & ((self.count >= _PATIENCE) | ~(worst <= _BLOW_UP * self.record))
+        retreat = failed & (self.kappa > _KAPPA)
+        self.kappa = self.kappa.masked_fill(failed, 100 * _KAPPA)
+        self.retry_below = torch.where(retreat, self.record / 10, self.retry_below)
+        return failed, retreat
+
+    def _ends_subproblem(
+        self, metric: Metric, point: Point, errors: Errors, drag: Tensor
+    ) -> Tensor:
+        """Also raises σ for these items, the more the easier their subproblem was."""
+        eps, (x_root, z_root) = torch.finfo(drag.dtype).eps, metric.roots()
         inner = norm((point.F.y + drag) / z_root)
         if point.F_v is not None:
             inner = torch.hypot(inner, norm(point.F_v * x_root))
-        outer = residual_norm(metric, point.F.replace(y=drag), None)
-        update = (
-            ~self.bold
-            & (self.count > 0)
-            & (
-                (inner <= _INNER * outer * self.sigma**_IP)
-                | (self.count >= 40)
-                | (inner <= 10 * eps * self.sigma * errors.size)
-            )
-        )
-        growth = torch.where(self.count <= 3, _GROW, torch.where(self.count <= 8, _G2, 1.5))
-        self.sigma = torch.where(update, (self.sigma * growth).clamp_max(eps**-0.5), self.sigma)
-        attack = update & (self.count <= 2) & (worst < self.retry_below) & self.may_be_bold
-        self.record = torch.where(attack, worst, self.record)
+        move = residual_norm(metric, point.F.replace(y=drag), None)
+        enough = (_INNER * self.sigma.sqrt() * move).maximum(10 * eps * self.sigma * errors.size)
+        ends = ~self.bold & (self.count > 0) & ((inner <= enough) | (self.count >= _MAX_INNER))
+        growth = torch.where(self.count <= 3, 8.0, torch.where(self.count <= 8, 3.0, 1.5))
+        self.sigma = torch.where(ends, (self.sigma * growth).clamp_max(eps**-0.5), self.sigma)
+        return ends
 
-        update = (update & ~attack) | retreat | (~self.bold & (self.count == 0))
-        self.bold = (self.bold & ~retreat) | attack
-        self.count = torch.where(update | attack | failed, 0.0, self.count) + 1
-        if (failed | attack).any():
-            # Moving x by the dual residual gives the same X under the new steps.
-            steps = Steps.of(metric, torch.where(attack, 1.0, point.steps.sigma))
-            same = point.w.replace(x=point.X + steps.x * point.F.x, z=point.Z + steps.z * point.F.z)
-            w = Vector.at(model, best).where(failed, same.where(attack, point.w))
-            point = evaluate(model, w, steps)
-            worst = torch.where(failed, self.record, worst)
-
-        tau = (self.kappa * worst).clamp(eps**0.5, 1.0)
+    def _step(
+        self,
+        model: Model,
+        metric: Metric,
+        point: Point,
+        worst: Tensor,
+        update: Tensor,
+        drag: Tensor,
+    ) -> Point:
+        inner, weight = ~(self.bold | update), _PROXIMAL / self.sigma
         sigma = torch.where(update, self.sigma, point.steps.sigma)
-        theta = torch.where(
-            self.bold, 1 / (1 + tau), (1 - point.steps.sigma / sigma).clamp_min(1e-3) * update
-        )
-        weight = _PROXIMAL / self.sigma
+        tau = (self.kappa * worst).clamp(torch.finfo(worst.dtype).eps ** 0.5, 1.0)
+        theta = (1 - point.steps.sigma / sigma).clamp_min(1e-3) * update
+        theta = torch.where(self.bold, 1 / (1 + tau), theta)
         tau_y = torch.where(self.bold, tau, weight + self.damping)
-        searching = ~(self.bold | update)
-        drag = drag * searching
-        self.centre = torch.where(update, point.w.y, self.centre)
-        boost = torch.where(update, 1 / theta, 1.0)
-        F = point.F.replace(y=point.F.y + drag, x=point.F.x * boost, z=point.F.z * boost)
-        moving = F.replace(x=F.x * theta, z=F.z * theta)
-        error = 0.05 * residual_norm(metric, moving, point.F_v)
+        self.centre, drag = torch.where(update, point.w.y, self.centre), drag * inner
+
+        whole = torch.where(update, 1 / theta, ~inner)  # an update removes all of F in x and z
+        F = point.F.replace(y=point.F.y + drag, x=point.F.x * whole, z=point.F.z * whole)
+        error = 0.05 * residual_norm(metric, F, point.F_v)
         step = NewtonSystem(model, metric, point, theta, tau_y).step(F, point.F_v, error)
         step.x = torch.where(update, point.X - point.w.x, step.x)
         step.z = torch.where(update, point.Z - point.w.z, step.z)
         point = point.replace(steps=Steps.of(metric, sigma))
-        point, length = search(model, point, step, searching, drag, weight * metric.z)
-        if "V" in os.environ:
-            print(
-                "      item0 bold",
-                bool(self.bold[0]),
-                bool(update[0]),
-                "len %.2g sig %.2g worst %.2g inner %.2g outer %.2g damp %.2g"
-                % (length[0], self.sigma[0], worst[0], inner[0], outer[0], self.damping[0]),
-            )
-        self.damping = torch.where(
-            length < _SHORT,
-            (tau_y * _SHORT / length).minimum(self.sigma),
-            torch.where(length > 0.7, self.damping / _DD, self.damping),
-        )
+        point, length = search(model, point, step, inner, drag, weight * metric.z)
+
+        relaxed = torch.where(length > 0.7, self.damping / 5, self.damping)
+        raised = (tau_y * _SHORT / length).minimum(self.sigma)
+        self.damping = torch.where(length < _SHORT, raised, relaxed)
         return point
+
+
+def _restart(
+    model: Model, metric: Metric, point: Point, attack: Tensor, best: Iterate, failed: Tensor
+) -> Point:
+    """The `failed` items at their best point, and those that `attack` at the same X with σ = 1."""
+    steps = Steps.of(metric, torch.where(attack, 1.0, point.steps.sigma))
+    x, z = torch.addcmul(point.X, steps.x, point.F.x), torch.addcmul(point.Z, steps.z, point.F.z)
+    w = point.w.replace(x=x, z=z).where(attack, point.w)
+    return evaluate(model, Vector.at(model, best).where(failed, w), steps)

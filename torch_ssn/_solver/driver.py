@@ -68,8 +68,22 @@ def _solve_in_chunks(task: Task, job: Job) -> Outcome:
     for items in chunks(task.model, task.like):
         part = task if items is None else task.select(items)
         solve = solve_by_sieving if sieving_pays(part.model, part.like) else solve_by_newton
-        parts.append((items, solve(part.model, part.like, part.start, job)))
+        outcome = solve(part.model, part.like, part.start, job)
+        parts.append((items, _infeasible_first(part, outcome, job)))
     return Outcome.merge(parts)
+
+
+def _infeasible_first(task: Task, outcome: Outcome, job: Job) -> Outcome:
+    """A falling ray shows that an item is unbounded only if it has a feasible point."""
+    has_ray = outcome.status == Status.UNBOUNDED
+    if task.model.g.finite or not has_ray.any():
+        return outcome
+    check = solve_by_newton(task.model.replace(c=None), task.like, None, job)
+    empty = has_ray & (check.status == Status.INFEASIBLE)
+    return outcome.replace(
+        iterate=check.iterate.where(empty, outcome.iterate),
+        status=torch.where(empty, check.status, outcome.status),
+    )
 
 
 def _infeasible(model: Model, like: Tensor) -> Outcome:

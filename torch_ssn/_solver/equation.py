@@ -85,6 +85,11 @@ def evaluate(model: Model, w: Vector, steps: Steps, pull: Tensor | None = None) 
     return Point(w, steps, pull, X, Z, D, G, KX, F, apply_Q(model, lag))
 
 
+def evaluate_at(model: Model, metric: Metric, at: Iterate) -> Point:
+    """With σ = 1."""
+    return evaluate(model, Vector.at(model, at), Steps.of(metric, torch.ones_like(at.x[:, :1])))
+
+
 def apply_Q(model: Model, v: Tensor | None) -> Tensor | None:
     return None if model.Q is None or v is None else model.Q.forward(v)
 
@@ -115,7 +120,9 @@ class NewtonSystem:
         G = point.G.map(amplify).scaled(steps.sigma * metric.stiffness)
         H = G.map(lambda d: d + _per_item(tau_y, d)).scaled(metric.z)
         self.G, self.z_unit = G, metric.z
-        self.solver = build_solver(System(D, H, model.K, model.Q, metric.x, metric.z, steps.sigma))
+        self.solver = build_solver(
+            System(D, H, model.K, model.Q, metric.x, metric.z, steps.sigma, model.linear_solver)
+        )
 
     def step(self, F: Vector, F_v: Tensor | None, error: Tensor) -> Vector:
         """The d with (J + τ)d = −F, to a residual of `error`."""

@@ -11,7 +11,6 @@ from .equation import Point, Vector, apply_Q, evaluate
 
 _FLAT = 0.2  # a slope within this share of the first one ends the search
 _MAX_TRIALS = 30
-COUNT = [0]
 
 
 def search(
@@ -52,7 +51,6 @@ def search(
         length = torch.where(
             searching, low + (secant * width).sqrt().minimum(secant + width / 4), length
         )
-        COUNT[0] += 1
         X = model.p.prox(torch.addcmul(u, length, du), steps.x)
         Z = model.g.prox(torch.addcmul(s, length, ds), steps.z)
         slope = slope_at(length, X, Z)

@@ -59,7 +59,10 @@ def choose_metric(model: Model, like: Tensor) -> Metric:
         x = model.p.tie(curvature + slope / x).reciprocal()
         z = _filled(model.g.tie(squares.forward(x.expand(-1, n))))
         z = torch.where(smooth, row_curvature.reciprocal(), z)
-    return Metric(x, z, stiffness, _size(x_anchor, z_anchor, x, z))
+    size = _size(x_anchor, z_anchor, x, z)
+    if not size.all():  # no shift sets the scale, so let the atoms' own slopes at 0 do it
+        size = size.maximum(_size(model.p.prox(x_anchor, x), model.g.prox(z_anchor, z), x, z))
+    return Metric(x, z, stiffness, size)
 
 
 def _row_curvature(model: Model, like: Tensor) -> tuple[Tensor, Tensor]:

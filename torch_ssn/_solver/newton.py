@@ -1,37 +1,117 @@
-"""One solve: scale, start, iterate."""
+"""One solve on all the columns: scale, start, and pick the strategies."""
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from .._barriers import Barrier
 from .._model import Iterate, Model
+from .._solution import Status
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
-from .equation import Point, Steps, Vector, evaluate
+from .equation import evaluate_at
 from .first_order import approach
 from .loop import iterate
-from .metric import Metric, choose_metric
+from .metric import choose_metric
 from .optimality import measure
 from .outcome import Job, Outcome
+from .path import barrier_for, follow_path
+from .polish import polish
 
 _STALE = 0.05  # a warm start with a larger residual first takes first-order steps
 _USELESS = 0.7  # and one with a residual above this is dropped
+_QUICK_STEPS = 12  # before path following takes over
+_POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 
 
 def solve_by_newton(
     model: Model, like: Tensor, start: Iterate | None, job: Job, sigma: Tensor | None = None
 ) -> Outcome:
     """With `sigma`, go on with the augmented Lagrangian from `start`, however far off it is."""
+    # A smooth fit with a penalty is rarely degenerate, and gains from sparsity in each step.
+    is_regression = model.g.curvature() is not None and not model.p.indicator
+    barrier = barrier_for(model, like) if job.method == "auto" and not is_regression else None
+    if barrier is None:
+        return _on_exact_equation(model, like, start, job, sigma)
+
+    def thorough(items: Tensor | None, reached: Iterate | None, job: Job) -> Outcome:
+        if items is None:
+            return _on_path(model, barrier, like, reached, job)
+        return _on_path(model.select(items), barrier.select(items), like[items], reached, job)
+
+    if start is None and not _quick_steps_pay(model):
+        return thorough(None, None, job)
+    quick = _on_exact_equation(
+        model, like, start, replace(job, max_iter=min(job.max_iter, _QUICK_STEPS))
+    )
+    return _retry(quick, job, thorough)
+
+
+def _quick_steps_pay(model: Model) -> bool:
+    """From a cold start they seldom end on a linear program or on a sparse, uneven one."""
+    is_linear = model.Q is None and model.p.indicator and model.g.indicator
+    if is_linear:
+        return False
+    return model.K.is_dense or model.K.is_selection or not model.g.indicator
+
+
+def _on_path(
+    model: Model, barrier: Barrier, like: Tensor, reached: Iterate | None, job: Job
+) -> Outcome:
+    outcome = follow_path(model, barrier, like, job)
+    if outcome is None:
+        return _on_exact_equation(model, like, reached, job)
+
+    def resume(items: Tensor, start: Iterate, job: Job) -> Outcome:
+        return _on_exact_equation(model.select(items), like[items], start, job)
+
+    if barrier.cost <= _POLISH_COST:
+        outcome = polish(model, outcome, job)
+    return _retry(outcome, job, resume)
+
+
+def _retry(outcome: Outcome, job: Job, solve: Callable[[Tensor, Iterate, Job], Outcome]) -> Outcome:
+    """Give the items that are still open to `solve`, and keep the better of the two answers."""
+    status = outcome.status
+    settled = (
+        (status == Status.SOLVED) | (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+    )
+    items = (~settled).squeeze(-1).nonzero().squeeze(-1)
+    if len(items) == 0:
+        return outcome
+    first = outcome.select(items)
+    left = job.max_iter - int(first.iterations.max())
+    if left <= 0:
+        return outcome
+    if job.out_of_time():
+        return outcome.replace(status=torch.where(settled, status, Status.TIME_LIMIT))
+    second = solve(items, first.iterate, replace(job, max_iter=left))
+    worse = (second.residual > first.residual) & (second.status < Status.INFEASIBLE)
+    second = second.replace(
+        iterate=first.iterate.where(worse & (second.status != Status.SOLVED), second.iterate),
+        residual=second.residual.minimum(first.residual),
+        iterations=first.iterations + second.iterations,
+    )
+    kept = settled.squeeze(-1).nonzero().squeeze(-1)
+    return Outcome.merge([(items, second), (kept, outcome.select(kept))]) if len(kept) else second
+
+
+def _on_exact_equation(
+    model: Model, like: Tensor, start: Iterate | None, job: Job, sigma: Tensor | None = None
+) -> Outcome:
     metric = choose_metric(model, like)
     point, cold = None, start is None
     if start is None:
         start = model.zeros(like)
     elif sigma is None:
-        point = _evaluate(model, metric, start)
-        residual = measure(model, metric, point, job.tol).worst
-        if cold := not (residual <= _STALE).all():
-            point, start = None, start.where(residual <= _USELESS, model.zeros(like))
+        point = evaluate_at(model, metric, start)
+        errors = measure(model, metric, point, job.tol)
+        if cold := not (errors.worst <= _STALE).all():
+            point, start = None, start.where(errors.worst <= _USELESS, model.zeros(like))
     if cold and job.method == "auto" and job.max_iter > 0:
         start, metric = approach(model, metric, start, job)
 
@@ -40,10 +120,4 @@ def solve_by_newton(
         if job.method == "alpdsn"
         else GuardedNewton(start, job.method == "auto", sigma)
     )
-    point = point or _evaluate(model, metric, start)
-    return iterate(model, metric, point, strategy, job)
-
-
-def _evaluate(model: Model, metric: Metric, start: Iterate) -> Point:
-    sigma = torch.ones_like(start.x[:, :1])
-    return evaluate(model, Vector.at(model, start), Steps.of(metric, sigma))
+    return iterate(model, metric, point or evaluate_at(model, metric, start), strategy, job)

@@ -13,7 +13,7 @@ from .._model import Model
 from .equation import Point
 from .metric import Metric
 
-_NEGLIGIBLE = 1e-5  # a side this much smaller than the other one, or than the data, counts as zero
+_NEGLIGIBLE = 1e-5  # a side this much smaller than the data, counts as zero
 _ROUNDING = 50  # in units of eps
 
 
@@ -24,6 +24,7 @@ class Errors(Batched):
     primal: Tensor  # relative
     dual: Tensor  # relative
     size: Tensor  # of the iterate and the data
+    data_size: Tensor
     floor: Tensor  # the least size that a residual is compared with
 
     @property
@@ -36,15 +37,19 @@ def measure(model: Model, metric: Metric, point: Point, tol: float) -> Errors:
     x_root, z_root = metric.roots()
     primal_size = torch.maximum(norm(point.X / x_root), norm(point.Z / z_root))
     dual_size = torch.maximum(norm(point.pull * x_root), norm(point.w.y * z_root))
-    if model.c is not None:
-        dual_size = torch.maximum(dual_size, norm(model.c * x_root))
     limits = torch.finfo(primal_size.dtype)
-    size = torch.maximum(torch.maximum(primal_size, dual_size), metric.data_size)
-    size = size.clamp_min(limits.tiny**0.5)
-    floor = size * min(max(_NEGLIGIBLE, _ROUNDING * limits.eps / tol), 1.0)
+    data_size = metric.data_size.clamp_min(limits.tiny**0.25)
+    if model.c is not None:
+        cost = norm(model.c * x_root)
+        dual_size, data_size = dual_size.maximum(cost), data_size.maximum(cost)
+    size = primal_size.maximum(dual_size).maximum(data_size)
+    # The floor must not follow the iterate, or one that diverges would pass.
+    floor = data_size * min(max(_NEGLIGIBLE, _ROUNDING * limits.eps / tol), 1.0)
     dual = torch.hypot(norm(_stationarity(point) * x_root), norm(point.F.z * z_root))
     primal = norm(point.F.y / z_root)
-    return Errors(primal / primal_size.maximum(floor), dual / dual_size.maximum(floor), size, floor)
+    return Errors(
+        primal / primal_size.maximum(floor), dual / dual_size.maximum(floor), size, data_size, floor
+    )
 
 
 def confirm(model: Model, metric: Metric, point: Point, errors: Errors) -> Tensor:
@@ -63,7 +68,7 @@ def confirm(model: Model, metric: Metric, point: Point, errors: Errors) -> Tenso
     dual = largest(stationarity / (forces + floor / x_root))
     gap = dot(y, F.y).abs() + dot(point.X, stationarity).abs() + dot(point.Z, z_error).abs()
     objective = model.objective(point.X, point.Z, point.KX).abs().unsqueeze(-1)
-    gap = gap / objective.maximum(floor * errors.size)
+    gap = gap / objective.maximum(floor * errors.data_size)
     return torch.cat([errors.worst, primal, dual, gap], -1).amax(-1, keepdim=True)
 
 

@@ -13,6 +13,8 @@ from .._batched import Batched
 from .._model import Iterate
 from .metric import Metric
 
+RUNNING = -1  # beside the codes of Status
+
 
 @dataclass(eq=False)
 class Outcome(Batched):

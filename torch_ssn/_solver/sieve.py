@@ -108,7 +108,7 @@ def _restrict(model: Model, index: Tensor) -> Model | None:
     p, K = model.p.restrict(index), model.K.restrict(index)
     if p is None or K is None:
         return None
-    return Model(p, model.g, K, None if model.c is None else take(model.c, index), None)
+    return model.replace(p=p, K=K, c=None if model.c is None else take(model.c, index))
 
 
 def _embed(metric: Metric, index: Tensor, size: int) -> Metric:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
 from .._binding import Parametrized
@@ -54,6 +55,12 @@ class Atom(Parametrized, ABC):
     def approximate(self) -> Atom:
         """A copy for the first-order start, whose prox may trade accuracy for speed."""
         return self
+
+    def nearest_to_origin(self, zeros: Tensor) -> Tensor:
+        """The point of the closed domain that is nearest to `zeros`, (B, n)."""
+        if self.finite:
+            return zeros
+        return self.prox(zeros, zeros.new_full((1, 1), torch.finfo(zeros.dtype).tiny ** 0.5))
 
     def tie(self, values: Tensor) -> Tensor:
         """Average `values` over the entries that must share a step: (B, n), or (B, 1) for all."""

@@ -211,9 +211,7 @@ def anchor(atom: Atom, zeros: Tensor) -> Tensor:
         return torch.cat([anchor(part, block) for part, block in atom._with_blocks(zeros)], -1)
     if isinstance(atom, Shifted):
         return anchor(atom.atom, zeros) + atom.shift
-    if atom.finite:
-        return zeros
-    return atom.prox(zeros, zeros.new_full((1, 1), torch.finfo(zeros.dtype).tiny ** 0.5))
+    return atom.nearest_to_origin(zeros)
 
 
 def has_one_step(atom: Atom) -> bool:

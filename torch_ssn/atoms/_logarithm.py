@@ -36,6 +36,9 @@ class NegLog(Penalty):
     def value(self, x: Tensor) -> Tensor:
         return _barrier(x, self.lam)
 
+    def nearest_to_origin(self, zeros: Tensor) -> Tensor:
+        return zeros
+
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         x, root = barrier_prox(u, step * self.lam)
         return x, Diagonal(x / nonzero(root))
@@ -53,10 +56,14 @@ class NegLogDet(Penalty, EigenvalueAtom):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         eigenvalues, basis = self.decompose(u)
         values, roots = barrier_prox(eigenvalues, (step * self.lam)[..., None])
-        # The divided differences, in a form that holds for equal eigenvalues too.
-        weights = _pair_sums(values.detach()) / nonzero(_pair_sums(roots.detach()))
-        slopes = Diagonal(weights.diagonal(dim1=-2, dim2=-1).flatten(1))
-        return self.compose(values, basis), SymmetricSpectral(basis, weights, slopes)
+        return self.compose(values, basis), barrier_jacobian(basis, values.detach(), roots.detach())
+
+
+def barrier_jacobian(basis: Tensor, values: Tensor, roots: Tensor) -> SymmetricSpectral:
+    """Of `barrier_prox` on eigenvalues, by divided differences that hold for equal ones too."""
+    weights = _pair_sums(values) / nonzero(_pair_sums(roots))
+    slopes = Diagonal(weights.diagonal(dim1=-2, dim2=-1).flatten(1))
+    return SymmetricSpectral(basis, weights, slopes)
 
 
 def _pair_sums(values: Tensor) -> Tensor:

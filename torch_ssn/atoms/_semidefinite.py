@@ -29,6 +29,9 @@ class EigenvalueAtom(Atom):
             raise ValueError(f"{type(self).__name__} needs square matrices, not shape {shape}")
         return super().bind(shape, frame)
 
+    def nearest_to_origin(self, zeros: Tensor) -> Tensor:
+        return zeros
+
     def decompose(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Ascending eigenvalues (B, C, n) and eigenvectors of the C symmetrised matrices in u."""
         return torch.linalg.eigh(self.matrices(u))
@@ -111,6 +114,11 @@ class Fantope(_LowRankSet):
         if anywhere(self.rank > shape[-1]):
             raise ValueError(f"rank must be at most the order of the matrix, {shape[-1]}")
         return super().bind(shape, frame)
+
+    def nearest_to_origin(self, zeros: Tensor) -> Tensor:
+        order, point = self.shape[-1], torch.zeros_like(zeros)
+        point[:, :: order + 1] = self.rank / order
+        return point
 
     def project(self, eigenvalues: Tensor) -> Tensor:
         cap = eigenvalues.new_ones(1, 1)

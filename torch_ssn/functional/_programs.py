@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
+import numpy as np
+import torch
+
 from .._inputs import real_input
-from .._problem import Constraint, Problem
+from .._problem import Constraint, Problem, as_box
 from .._solution import Solution
 from .._solve import solve
+from .._transforms import eager
 from ..atoms import L1
+from ..atoms._cone_product import ConeProduct
+from ..operators import Sampling
 from ..operators._convert import as_operator
+from ..operators._reordered import Reordered
 
 
+@eager
 def qp(
     Q: Any,
     c: Any,
@@ -31,6 +40,54 @@ def qp(
     p = None if l1 is None else L1(real_input(l1, "l1", nonnegative=True))
     rows = _rows(A, lower, upper)
     return solve(Problem(c.shape[-1], p=p, constraints=rows, c=c, Q=Q, bounds=bounds), **settings)
+
+
+@eager
+def lp(
+    c: Any,
+    A: Any = None,
+    lower: Any = None,
+    upper: Any = None,
+    *,
+    bounds: Any = None,
+    **settings: Any,
+) -> Solution:
+    """min cᵀx with lower ≤ Ax ≤ upper and x within `bounds`."""
+    return qp(None, c, A, lower, upper, bounds=bounds, **settings)
+
+
+@eager
+def conic(
+    c: Any, A: Any, lower: Any, upper: Any, cones: Any, *, bounds: Any = None, **settings: Any
+) -> Solution:
+    """min cᵀx with lower ≤ Ax ≤ upper, x within `bounds`, and x in a product of cones.
+
+    `cones` lists (kind, size) in the order of x: "free", "nonneg", "soc" for ‖x[1:]‖ ≤ x[0], or
+    "psd" for a size × size matrix, stored whole, row by row.
+    """
+    c = _cost(c)
+    n, box = c.shape[-1], None if bounds is None else as_box(bounds)
+    product = ConeProduct(cones, n, box)
+    rows = _rows(A, lower, upper)
+    count = len(rows)
+    if box is not None and len(bounded := product.bounded_in_cones()):
+        sides = (_entries(side, bounded) for side in (box.lower, box.upper))
+        rows.append(Constraint(Sampling(np.argsort(product.order)[bounded]), *sides))
+    if count and not product.is_sorted:
+        rows[0].op = Reordered(rows[0].op, product.order)
+    problem = Problem(n, p=product, constraints=rows, c=_entries(c, product.order))
+    solution = solve(problem, **settings)
+    x = _entries(solution.x, np.argsort(product.order))
+    return dataclasses.replace(solution, x=x, duals=solution.duals[:count])
+
+
+def _entries(array: Any, index: np.ndarray) -> Any:
+    """`array[..., index]`, for an array whose last axis may also broadcast."""
+    if array.shape[-1:] in ((), (1,)):
+        return array
+    return array[
+        ..., torch.as_tensor(index, device=array.device) if torch.is_tensor(array) else index
+    ]
 
 
 def _cost(c: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import accumulate
 
 import torch
@@ -45,6 +46,16 @@ class BlockDiagonal(Jacobian):
     @property
     def cost(self) -> float:
         return sum(part.cost * size for part, size in zip(self.parts, self.sizes)) / sum(self.sizes)
+
+
+def leaves(matrix: Jacobian, start: int = 0) -> Iterator[tuple[int, Jacobian]]:
+    """The innermost blocks, each with the index at which it starts."""
+    if not isinstance(matrix, BlockDiagonal):
+        yield start, matrix
+        return
+    for part, size in zip(matrix.parts, matrix.sizes):
+        yield from leaves(part, start)
+        start += size
 
 
 class _BlockFactor(Factor):

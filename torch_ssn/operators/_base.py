@@ -21,6 +21,14 @@ class Entries(NamedTuple):
     columns: Tensor  # (nnz,)
     values: Tensor  # (B, nnz) or (1, nnz)
 
+    def coalesced(self, width: int) -> Entries:
+        """Sorted by rows, without repeats, for a matrix of `width` columns."""
+        keys, places = torch.unique(self.rows * width + self.columns, return_inverse=True)
+        values = self.values.new_zeros(len(self.values), len(keys)).index_add(
+            -1, places, self.values
+        )
+        return Entries(keys // width, keys % width, values)
+
 
 class Operator(Parametrized, ABC):
     """A batch of linear maps K from ℝⁿ to ℝᵐ.

@@ -116,7 +116,7 @@ class MatrixFree(Operator):
             for t, paired in zip(self.held[which], is_complex)
         ]
         image = call(function, v.reshape(-1, *shape), tensors, name)
-        return image.reshape(*v.shape[:-1], size)
+        return image.reshape(*v.shape[:-1], size).to(v.dtype)
 
     def _check(self, like: Tensor) -> None:
         """Test linearity, that the items do not mix, and the adjoint, on fixed random vectors."""

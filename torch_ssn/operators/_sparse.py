@@ -119,6 +119,12 @@ class Sparse(Operator):
             rows, columns = columns, rows
         return Entries(rows, columns, self.values)
 
+    def _with_entries(self, entries: Entries) -> Sparse:
+        """Another bound matrix of the same size."""
+        rows, columns, values = entries.coalesced(self.size[1])
+        pattern = Pattern.of(rows, columns, *self.size)
+        return self.replace(pattern=pattern, by_columns=False, values=values)
+
     def _take_columns(self, index: Tensor) -> tuple[Pattern, Tensor]:
         if self.by_columns:
             return self.pattern.take(index)
@@ -129,6 +135,8 @@ class Sparse(Operator):
     def _product(self, transpose: bool, v: Tensor) -> Tensor:
         """The stored matrix, or its transpose, times v."""
         has_kernel = v.device.type in ("cpu", "cuda") and v.numel() > 0 and self.values.numel() > 0
+        if has_kernel and not is_tracked(self.values, v):
+            return self._csr_product(transpose, v)
         if has_kernel and not is_tracked(self.values):
             times = self._csr_product
             return linear(v, partial(times, transpose), partial(times, not transpose))
@@ -142,11 +150,13 @@ class Sparse(Operator):
 
     def _csr_product(self, transpose: bool, v: Tensor) -> Tensor:
         matrix = self.cached("transpose" if transpose else "matrix", lambda: self._csr(transpose))
-        batch = len(self.values)
+        batch = self.values.shape[0]
+        if batch == 1 and v.shape[:-1] == (1,):
+            return torch.mv(matrix, v[0].contiguous()).unsqueeze_(0)
         v = v.expand(*v.shape[:-2], batch, -1) if batch > 1 else v
         flat = v.reshape(-1, matrix.shape[1])
         if len(flat) == 1:
-            image = matrix @ flat[0].contiguous()
+            image = torch.mv(matrix, flat[0].contiguous())
         else:
             image = (matrix @ flat.T.contiguous()).T.contiguous()
         return image.view(*v.shape[:-1], matrix.shape[0] // batch)

@@ -1,0 +1,114 @@
+"""Following the zeros of the smoothed F as the smoothing μ falls to 0.
+
+It serves problems made of boxes, cones and ℓ1 norms, where a degenerate active set makes the other
+methods take many short steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from .._barriers import Barrier, barrier_of, joined
+from .._batched import Batched
+from .._indexing import dot, largest
+from .._model import Iterate, Model
+from .certificates import certify
+from .metric import Metric
+from .outcome import Job, Outcome
+from .path_start import PathPoint, Scales, first_point
+from .path_step import SmoothingStep, size_ratio
+from .progress import Best, Roster, print_row
+
+_STALL = 20  # steps without a better iterate
+_NEGLIGIBLE = 1e-6
+
+
+def barrier_for(model: Model, like: Tensor) -> Barrier | None:
+    """The smoothed prox of (p, g), if both have one and the arithmetic is precise enough."""
+    if like.dtype != torch.float64 or model.linear_solver == "cg":
+        return None
+    p = barrier_of(model.p, like)
+    g = p and barrier_of(model.g, like)
+    return p and g and joined([p, g])
+
+
+@dataclass(eq=False)
+class _Walk(Batched):
+    model: Model
+    barrier: Barrier
+    scales: Scales
+    point: PathPoint
+    before: PathPoint
+    length: Tensor
+    boost: Tensor
+
+    def iterate(self, point: PathPoint) -> Iterate:
+        X, Z = point.P.split_with_sizes(self.model.K.size[::-1], -1)
+        return Iterate(X, point.y, Z)
+
+    def metric(self) -> Metric:
+        ratio, n = size_ratio(self.model, self.scales, self.point), self.model.K.size[1]
+        steps, scales = ratio * self.scales.unit, self.scales
+        return Metric(
+            steps[:, :n], steps[:, n:], torch.ones_like(ratio), scales.least_primal * ratio.rsqrt()
+        )
+
+
+def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outcome | None:
+    """None if the linear systems are too large to factor."""
+    first = first_point(model, barrier, like)
+    if first is None:
+        return None
+    one = torch.ones_like(like)
+    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one)
+    roster, best = Roster(like), Best.none(walk.iterate(walk.point))
+    for step in count():
+        now, errors = walk.iterate(walk.point), _errors(walk)
+        residual = errors.amax(-1, keepdim=True)
+        best = best.offer(now, residual)
+        if job.verbose:
+            print_row(step, "mu", errors[:, :1], errors[:, 2:3], walk.point.mu)
+        status = best.status(step, job.tol, job, _STALL)
+        if step > 1 and step % 2 == 0 and (walk.length < 0.7).any():
+            metric, scales = walk.metric(), walk.scales
+            root = (metric.x[:, :1] / scales.unit[:, :1]).sqrt()
+            sizes = scales.primal / root, scales.dual * root
+            status, best = best.judge(
+                status, *certify(walk.model, metric, now, walk.iterate(walk.before), sizes)
+            )
+
+        if roster.any_finished(status):
+            stay = roster.retire(best.outcome(status, step, one[: len(status)], walk.metric()))
+            if stay is None:
+                break
+            walk, best = walk.select(stay), best.select(stay)
+
+        newton = SmoothingStep(walk.model, walk.barrier, walk.scales, walk.point, walk.length)
+        walk.before = walk.point
+        walk.point, walk.length, walk.boost = newton.take((walk.boost / 2).clamp_min(1))
+    return roster.outcome()
+
+
+def _errors(walk: _Walk) -> Tensor:
+    """Relative, as columns: primal, primal in the user's units, dual, and the gap."""
+    model, scales, point = walk.model, walk.scales, walk.point
+    at, z_root = walk.iterate(point), scales.root[:, model.K.size[1] :]
+    image = model.K.forward(at.x)
+    F_y, F_p = image - at.z, point.force - torch.cat([model.pull(at.y, at.x), -at.y], -1)
+    least_primal, least_gap = _NEGLIGIBLE * scales.least_primal, _NEGLIGIBLE * scales.least_gap
+
+    primal = largest(F_y / z_root) / largest(point.P / scales.root).maximum(least_primal)
+    # Where Kx should vanish, compare with its terms before they cancel.
+    terms = model.K.squared(at.y).forward(at.x.square()).amax(-1, keepdim=True).sqrt()
+    size = largest(at.z).maximum(largest(at.x).minimum(0.01 * terms))
+    plain = largest(F_y) / size.maximum(least_primal * scales.root.amin(-1, keepdim=True))
+    forces = largest(point.force * scales.root).maximum(least_gap / scales.least_primal)
+    if model.c is not None:
+        forces = forces.maximum(largest(model.c * scales.root[:, : model.K.size[1]]))
+    gap = walk.barrier.degree() * point.mu + dot(at.y, F_y).abs() + dot(point.P, F_p).abs()
+    gap = gap / model.objective(at.x, at.z, image).abs().unsqueeze(-1).maximum(least_gap)
+    return torch.cat([primal, plain, largest(F_p * scales.root) / forces, gap], -1)

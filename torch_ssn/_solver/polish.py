@@ -1,0 +1,51 @@
+"""From a point near the end of the path to one with exact zeros and an exact active set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._batched import Batched
+from .._model import Iterate, Model
+from .._solution import Status
+from .equation import NewtonSystem, Point, evaluate, evaluate_at, residual_norm
+from .loop import iterate
+from .metric import Metric
+from .optimality import Errors
+from .outcome import Job, Outcome
+
+_STEPS = 2
+_TAU = 1e-6
+
+
+@dataclass(eq=False)
+class _FullSteps(Batched):
+    sigma: Tensor
+
+    def advance(
+        self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
+    ) -> Point:
+        tau, error = _TAU * self.sigma, 1e-3 * residual_norm(metric, point.F, point.F_v)
+        step = NewtonSystem(model, metric, point, 1 / (1 + tau), tau).step(
+            point.F, point.F_v, error
+        )
+        return evaluate(model, point.w.moved(self.sigma, step), point.steps)
+
+
+def polish(model: Model, outcome: Outcome, job: Job) -> Outcome:
+    """Primal-dual steps on the exact F. An item keeps its smoothed point if they do not end."""
+    solved = outcome.status == Status.SOLVED
+    if not solved.any():
+        return outcome
+    point = evaluate_at(model, outcome.metric, outcome.iterate)
+    steps = min(_STEPS, job.max_iter - int(outcome.iterations.max()))
+    strategy = _FullSteps(torch.ones_like(outcome.sigma))
+    exact = iterate(model, outcome.metric, point, strategy, replace(job, max_iter=steps))
+    better = solved & (exact.status == Status.SOLVED)
+    return outcome.replace(
+        iterate=exact.iterate.where(better, outcome.iterate),
+        residual=torch.where(better, exact.residual, outcome.residual),
+        iterations=outcome.iterations + exact.iterations * solved,
+    )

@@ -1,0 +1,98 @@
+"""The product of cones in a conic program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._binding import Frame, Input
+from .._inputs import Shape, integer_input
+from .._transforms import inspect
+from ..jacobians import Jacobian
+from ._base import Atom
+from ._box import Box
+from ._calculus import BlockSum, take
+from ._second_order import SOC
+from ._semidefinite import PSD
+
+_KINDS = ("free", "nonneg", "soc", "psd")
+
+
+class ConeProduct(Atom):
+    """The cones on x[order], which brings like ones together so that each kind is one block.
+
+    First come the linear entries, within `box`; then the second-order cones; then the semidefinite
+    ones, by size. It binds to the sum of those blocks.
+    """
+
+    def __init__(self, cones: Any, size: int, box: Box | None) -> None:
+        self.box = box or Box()
+        linear, floors, second_order = [], [], []
+        semidefinite: dict[int, list[np.ndarray]] = {}
+        start = 0
+        for kind, count in _checked(cones):
+            entries = np.arange(start, start := start + (count**2 if kind == "psd" else count))
+            if kind in ("free", "nonneg") or count <= 1:
+                linear.append(entries)
+                floors.append(np.full(count, -math.inf if kind == "free" else 0.0))
+            elif kind == "soc":
+                second_order.append(entries)
+            else:
+                semidefinite.setdefault(count, []).append(entries)
+        if start != size:
+            raise ValueError(f"cones cover {start} entries, but c has {size}")
+        self.floor = np.concatenate([np.zeros(0), *floors])
+        self.soc_sizes = [len(entries) for entries in second_order]
+        self.psd_shapes = [(len(blocks), order, order) for order, blocks in semidefinite.items()]
+        self.order = np.concatenate([*linear, *second_order, *sum(semidefinite.values(), [])])
+        self.is_sorted = bool((np.diff(self.order) > 0).all())
+
+    def bounded_in_cones(self) -> np.ndarray:
+        """The entries of x outside the linear block that have a finite bound in any item."""
+        size, bounded = len(self.order), np.zeros(len(self.order), bool)
+        list(self.box.inputs((size,)))  # checks the shapes
+        for side in (self.box.lower, self.box.upper):
+            if isinstance(side, Tensor):
+                side = inspect(side, lambda values: values.isfinite().cpu().numpy())
+            finite = side if side.dtype == bool else np.isfinite(side)
+            bounded |= (
+                finite.reshape(-1, size).any(0) if finite.shape[-1:] == (size,) else finite.any()
+            )
+        rest = self.order[len(self.floor) :]
+        return rest[bounded[rest]]
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        return self.box.inputs(shape)
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        parts: list[Atom] = []
+        if count := len(self.floor):
+            box, index = self.box.bind(shape, frame), frame.tensor(self.order[:count], torch.long)
+            lower, floor = take(box.lower, index), frame.tensor(self.floor)
+            lower = torch.where(lower >= floor, lower, floor)
+            parts.append(box.replace(shape=(count,), lower=lower, upper=take(box.upper, index)))
+        if self.soc_sizes:
+            parts.append(SOC(self.soc_sizes).bind((sum(self.soc_sizes),), frame))
+        return BlockSum.of(parts + [PSD().bind(own, frame) for own in self.psd_shapes])
+
+    def value(self, x: Tensor) -> Tensor:
+        raise NotImplementedError("bind it first")
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        raise NotImplementedError("bind it first")
+
+
+def _checked(cones: Any) -> Iterator[tuple[str, int]]:
+    try:
+        pairs = [(kind, size) for kind, size in cones]
+    except (TypeError, ValueError):
+        raise TypeError('cones must list pairs such as [("nonneg", 5), ("soc", 4)]') from None
+    for kind, size in pairs:
+        if kind not in _KINDS:
+            raise ValueError(f"cones has the kind {kind!r}; the known ones are {_KINDS}")
+        yield kind, integer_input(size, "each size in cones")
