@@ -1,9 +1,13 @@
 """Named models. Each builds a `Problem`, solves it and returns a `Solution`."""
 
+from ._clustering import ClusteringSolution, convex_clustering, knn_edges
 from ._constrained import BPDNSolution, basis_pursuit, bpdn, l1_ball_regression
+from ._graphical import graphical_lasso
+from ._imaging import tv_restore
 from ._lambda_max import lambda_max
+from ._low_rank import matrix_completion, robust_pca, tensor_completion, tensor_correction
 from ._paths import Path, lam_path, rho_path
-from ._programs import qp
+from ._programs import conic, lp, qp
 from ._regression import (
     elastic_net,
     fused_lasso,
@@ -20,24 +24,35 @@ from ._sparse_pca import SparsePCASolution, sparse_pca
 
 __all__ = [
     "BPDNSolution",
+    "ClusteringSolution",
     "Path",
     "SparsePCASolution",
     "basis_pursuit",
     "bpdn",
+    "convex_clustering",
+    "conic",
     "elastic_net",
     "fused_lasso",
+    "graphical_lasso",
     "group_lasso",
     "huber_lasso",
+    "knn_edges",
     "l1_ball_regression",
     "lam_path",
     "lambda_max",
     "lasso",
     "logistic_lasso",
+    "matrix_completion",
+    "lp",
     "qp",
     "rho_path",
+    "robust_pca",
     "slope",
     "sparse_group_lasso",
     "sparse_pca",
     "sqrt_lasso",
+    "tensor_completion",
+    "tensor_correction",
     "topk_lasso",
+    "tv_restore",
 ]

@@ -1,9 +1,17 @@
 """Optimisation layers."""
 
 from ._layer import CompositeLayer
-from ._matrix import SparsePCA
+from ._matrix import (
+    ConvexClustering,
+    GraphicalLasso,
+    MatrixCompletion,
+    RobustPCA,
+    SparsePCA,
+    TensorCompletion,
+    TVRestore,
+)
 from ._positive import Positive
-from ._programs import QP
+from ._programs import LP, QP, Conic
 from ._regression import (
     BPDN,
     BasisPursuit,
@@ -24,18 +32,26 @@ __all__ = [
     "BPDN",
     "BasisPursuit",
     "CompositeLayer",
+    "ConvexClustering",
     "ElasticNet",
     "FusedLasso",
+    "GraphicalLasso",
     "GroupLasso",
     "HuberLasso",
     "L1BallRegression",
     "Lasso",
     "LogisticLasso",
+    "MatrixCompletion",
     "Positive",
     "QP",
+    "LP",
+    "Conic",
+    "RobustPCA",
     "Slope",
     "SparseGroupLasso",
     "SparsePCA",
     "SqrtLasso",
+    "TVRestore",
+    "TensorCompletion",
     "TopKLasso",
 ]

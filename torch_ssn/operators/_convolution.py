@@ -12,12 +12,12 @@ from torch import Tensor
 from .._binding import MATRIX, Frame
 from .._inputs import Shape, real_input
 from .._transforms import is_tracked
-from ._base import Operator
+from ._imaging import ImageOperator
 
 _BOUNDARIES = ("circular", "zero", "reflect")
 
 
-class Convolution(Operator):
+class Convolution(ImageOperator):
     """Convolution of the last two axes with `kernel`, (..., h, w), centred at (h // 2, w // 2).
 
     The result has the argument's shape. Beyond its edge the image repeats ("circular"), is zero

@@ -13,7 +13,7 @@ from .._binding import Frame
 from .._inputs import Shape, real_input
 from .._transforms import is_tracked, is_transformed
 from ._autograd import linear
-from ._base import Operator
+from ._imaging import ImageOperator
 from ._pattern import Pattern
 from ._sparse import Sparse
 
@@ -57,7 +57,7 @@ class _Geometry(NamedTuple):
             yield len(radians) * self.bins, *self.footprints(radians)
 
 
-class Radon(Operator):
+class Radon(ImageOperator):
     """Line integrals over the last two axes, at `angles` in degrees: (..., H, W) to (..., A, bins).
 
     Pixels and bins have unit width, and the detector covers the diagonal. At 0° the rays run down

@@ -1,0 +1,109 @@
+"""Restoring images under a total-variation penalty."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from .._binding import ENTRYWISE, Frame, Input, describe
+from .._inputs import Shape, flag_input, integer_input, real_input
+from .._problem import Problem, Term
+from .._solution import Solution
+from .._solve import solve
+from .._transforms import eager
+from ..atoms import L1, L12, Atom, SquaredL2
+from ..atoms._common import optional_weights
+from ..operators import Convolution, Gradient2D, Operator
+from ..operators._convert import as_operator
+from ._arrays import check_axes
+
+
+@eager
+def tv_restore(
+    b: Any,
+    lam: Any,
+    *,
+    op: Any = None,
+    bounds: Any = None,
+    weights: Any = None,
+    isotropic: bool = False,
+    color: bool = False,
+    shape: Any = None,
+    kernel: Any = None,
+    boundary: str = "circular",
+    **settings: Any,
+) -> Solution:
+    """min ½‖op u − b‖² + lam Σ w|Du| with u within `bounds`; D differences down and across.
+
+    An image is (H, W), or (C, H, W) with `color`. Give its `shape` if b has another, as in CT.
+    `weights` has a value per pixel. `isotropic` takes the ℓ2 norm of each pixel's differences, over
+    all its channels. `kernel` stands for `op=Convolution(kernel, boundary)`.
+    """
+    b, lam = real_input(b, "b"), real_input(lam, "lam", nonnegative=True)
+    if kernel is not None and op is not None:
+        raise ValueError("give op or kernel, not both")
+    op = as_operator(op, "op") if kernel is None else Convolution(kernel, boundary)
+    shape = _image_shape(b, shape, flag_input(color, "color"))
+    batch = _batch_shape(b, op, shape)
+    if tuple(lam.shape[-2:]) == shape[-2:] != batch[-2:]:
+        raise ValueError(
+            f"lam has shape {tuple(lam.shape)}, which would be read as a batch of problems; "
+            "a value per pixel goes in weights"
+        )
+    variation = _variation(lam, weights, shape, flag_input(isotropic, "isotropic"))
+    terms = [Term(SquaredL2(), op, shift=b), Term(variation, Gradient2D())]
+    return solve(Problem(shape, terms=terms, bounds=bounds), **settings)
+
+
+def _image_shape(b: Any, shape: Any, color: bool) -> Shape:
+    axes = 3 if color else 2
+    if shape is None:
+        if b.ndim == 1:
+            raise ValueError("b is a vector, so it does not tell the image's size; give shape")
+        return tuple(check_axes(b, "b", axes).shape[-axes:])
+    if not isinstance(shape, tuple | list) or len(shape) != axes:
+        raise ValueError(f"shape must be (H, W), or (C, H, W) with color=True, not {shape!r}")
+    return tuple(integer_input(size, "each entry of shape", minimum=1) for size in shape)
+
+
+def _batch_shape(b: Any, op: Operator, shape: Shape) -> Shape:
+    advice = "if b is not of the image's shape, give shape"
+    try:
+        measured = tuple(op.output_shape(shape))
+    except ValueError as error:
+        raise ValueError(f"{error}; {advice}") from None
+    if tuple(b.shape[-len(measured) :]) != measured:
+        raise ValueError(
+            f"b has shape {tuple(b.shape)}, but op maps an image of shape {shape} to {measured}; "
+            f"{advice}"
+        )
+    return tuple(b.shape[: -len(measured)])
+
+
+def _variation(lam: Any, weights: Any, shape: Shape, isotropic: bool) -> Atom:
+    weights = optional_weights(weights, allow_inf=True)
+    if weights is not None:
+        describe(
+            "weights", weights, ENTRYWISE, (1, *shape[-2:]) if isotropic and shape[2:] else shape
+        )
+        if weights.ndim > len(shape):  # batch axes go in front of the gradient's own axis
+            batch, own = weights.shape[: -len(shape)], weights.shape[-len(shape) :]
+            weights = weights.reshape(*batch, *[1] * (not isotropic), *own)
+        if isotropic and len(shape) == 3 and weights.ndim >= 3:
+            weights = weights[..., 0, :, :]
+    return _PixelNorms(lam, weights, dim=0) if isotropic else L1(lam, weights)
+
+
+class _PixelNorms(L12):
+    """Reads the directions and the channels of a gradient as one axis."""
+
+    def inputs(self, shape: Shape) -> Iterator[Input]:
+        return super().inputs(_by_pixel(shape))
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        return super().bind(_by_pixel(shape), frame)
+
+
+def _by_pixel(shape: Shape) -> Shape:
+    return (math.prod(shape[:-2]), *shape[-2:])

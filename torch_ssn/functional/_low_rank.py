@@ -1,0 +1,136 @@
+"""Recovering low-rank matrices and tensors."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._inputs import as_array, real_input
+from .._problem import Problem, Term
+from .._solution import Solution
+from .._solve import solve
+from .._transforms import anywhere, eager
+from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
+from ..atoms._common import nonzero
+from ..jacobians import Diagonal, SingularSpectral, Unfolding
+from ..operators import Diagonal as Mask
+from ._arrays import as_tensors, check_axes
+
+
+@eager
+def matrix_completion(M: Any, mask: Any, lam: Any, **settings: Any) -> Solution:
+    """min ½‖mask ∘ (X − M)‖² + lam ‖X‖_*.
+
+    M may hold anything where `mask` is 0. With `mask=None`, its NaNs are the missing entries.
+    """
+    M, mask = _observed(M, mask, "M", axes=2)
+    return solve(Problem(M.shape[-2:], p=Nuclear(lam), terms=[_misfit(M, mask)]), **settings)
+
+
+@eager
+def robust_pca(D: Any, lam: Any = None, *, weights: Any = None, **settings: Any) -> Solution:
+    """min ‖L‖_* + lam Σ wᵢⱼ|Dᵢⱼ − Lᵢⱼ|. `x` is L, and lam defaults to 1/√(D's longer side)."""
+    D = check_axes(real_input(D, "D"), "D", 2)
+    outliers = L1(max(D.shape[-2:]) ** -0.5 if lam is None else lam, weights)
+    return solve(Problem(D.shape[-2:], p=Nuclear(), terms=[Term(outliers, shift=D)]), **settings)
+
+
+@eager
+def tensor_completion(
+    T: Any, mask: Any, lam: Any, *, bound: Any = None, correction: Any = None, **settings: Any
+) -> Solution:
+    """min ½‖mask ∘ (X − T)‖² + lam (‖X‖_TNN − ⟨correction, X⟩) with |Xᵢⱼₖ| ≤ bound.
+
+    T has shape (..., n₁, n₂, n₃), and `mask` is as in `matrix_completion`. `correction="auto"`
+    solves twice: without a correction, and then with the `tensor_correction` of that estimate.
+    """
+    if isinstance(correction, str):
+        if correction != "auto":
+            raise ValueError(f'correction must be a tensor, None or "auto", not {correction!r}')
+        return _in_two_stages(T, mask, lam, bound=bound, **settings)
+    T, mask = _observed(T, mask, "T", axes=3)
+    shape, penalty = tuple(T.shape[-3:]), TensorNuclear(lam)
+    c = bounds = None
+    if correction is not None:
+        correction = real_input(correction, "correction")
+        if tuple(correction.shape[-3:]) != shape:
+            raise ValueError(f"correction has shape {tuple(correction.shape)}, but T has {shape}")
+        c = -_per_item(penalty.lam, T) * as_tensors(T=T, correction=correction)[1]
+    if bound is not None:
+        bound = _per_item(real_input(bound, "bound", nonnegative=True, allow_inf=True), T)
+        bounds = (-bound, bound)
+    problem = Problem(shape, p=penalty, terms=[_misfit(T, mask)], c=c, bounds=bounds)
+    solution = solve(problem, **settings)
+    if bounds is None:
+        return solution
+    x = solution.x.detach()  # meet the bound exactly, and keep the derivative
+    return dataclasses.replace(solution, x=x.clamp(*bounds).detach() + (solution.x - x))
+
+
+@eager
+def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
+    """The `correction` that spares the large singular values of `estimate` from shrinking.
+
+    It has the singular vectors of the estimate's Fourier slices. With s a singular value over the
+    largest of all, its own is (1 + knee²) s²/(s² + knee²). It has first derivatives only.
+    """
+    if not 0 < knee <= 1:
+        raise ValueError(f"knee must lie in (0, 1], not {knee!r}")
+    (given,) = as_tensors(estimate=check_axes(real_input(estimate, "estimate"), "estimate", 3))
+    unfolding = Unfolding(tuple(given.shape[-3:]), fourier=True)
+    flat = given.reshape(-1, given.shape[-3:].numel())
+    flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+    largest = torch.linalg.svdvals(unfolding.matrices(flat)).flatten(1).amax(-1, keepdim=True)
+    flat = flat / nonzero(largest)
+
+    # Autograd through the singular vectors fails at repeated values; divided differences do not.
+    left, s, right = torch.linalg.svd(unfolding.matrices(flat.detach()), full_matrices=False)
+    values = knee * s.square() / (s.square() + knee**2)  # scaled to slopes below 1
+    slopes = 2 * knee**3 * s / (s.square() + knee**2).square()
+    jacobian = SingularSpectral(
+        unfolding, left, right, s, values, slopes, s.shape[-1], Diagonal(slopes.flatten(1))
+    )
+    result = unfolding.vector((left * values.unsqueeze(-2)) @ right)
+    result = result + jacobian.apply(flat - flat.detach())
+    return (result * (knee + 1 / knee)).reshape(given.shape).to(given.dtype)
+
+
+def _in_two_stages(*data: Any, warm_start: Solution | None = None, **options: Any) -> Solution:
+    first = tensor_completion(*data, warm_start=warm_start, **options)
+    correction = tensor_correction(first.x.nan_to_num(0.0, 0.0, 0.0))
+    second = tensor_completion(
+        *data, correction=correction, warm_start=warm_start or first, **options
+    )
+    return dataclasses.replace(
+        second,
+        status=torch.where(first.solved, second.status, first.status),
+        residual=torch.maximum(first.residual, second.residual),
+        iterations=first.iterations + second.iterations,
+    )
+
+
+def _observed(data: Any, mask: Any, name: str, axes: int) -> tuple[Tensor, Tensor]:
+    """The data with zeros where it is not observed, and the mask in its dtype."""
+    data = check_axes(as_array(data, name), name, axes)
+    if mask is None:
+        (data,) = as_tensors(**{name: data})
+        mask = ~data.isnan()
+    data, mask = as_tensors(**{name: data, "mask": real_input(mask, "mask", nonnegative=True)})
+    sizes = zip(reversed(mask.shape), reversed(data.shape))
+    if any(m not in (1, n) and (k < axes or n != 1) for k, (m, n) in enumerate(sizes)):
+        raise ValueError(f"mask has shape {tuple(mask.shape)}, but {name} has {tuple(data.shape)}")
+    data = torch.where(mask > 0, data, 0.0)
+    if anywhere(~data.isfinite()):
+        raise ValueError(f"{name} holds NaN or inf at an entry that mask marks as observed")
+    return data, mask
+
+
+def _misfit(data: Tensor, mask: Tensor) -> Term:
+    return Term(SquaredL2(), Mask(mask, name="mask"), shift=mask * data)
+
+
+def _per_item(scalar: Any, T: Tensor) -> Tensor:
+    return as_tensors(T=T, scalar=scalar)[1][..., None, None, None]
