@@ -46,8 +46,13 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
 
 def _minimize(task: Task, settings: Settings) -> Outcome:
     skeleton = task.skeleton()
-    kernel = Kernel(lambda *plain: minimize(skeleton.with_tensors(plain), settings).tensors())
-    return Outcome.of(kernel(*(tensor.detach() for tensor in task.tensors())))
+
+    def run(*plain: Tensor) -> list[Tensor]:
+        with torch.inference_mode():  # small operations are a tenth faster in it
+            outcome = minimize(skeleton.with_tensors(plain), settings)
+        return [tensor.clone() for tensor in outcome.tensors()]
+
+    return Outcome.of(Kernel(run)(*(tensor.detach() for tensor in task.tensors())))
 
 
 def _objective(model: Model, at: Iterate) -> Tensor:

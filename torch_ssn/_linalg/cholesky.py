@@ -82,8 +82,9 @@ class _RowSchur(ABC):
         system = self.system
         dx, dy = self.solve(a, r, system.sigma)
         more_y = self.cholesky.solve(r - system.K.forward(dx) - system.H.apply(dy))
-        more_x = system.D.apply(system.K.adjoint(more_y))
-        return Refined(dx + more_x, dy + more_y, more_x, more_y)
+        dx = dx + system.D.apply(system.K.adjoint(more_y))
+        # No noise is reported: `Cholesky` has regularised where it had to, and more would stall.
+        return Refined(dx, dy + more_y, torch.zeros_like(dx), torch.zeros_like(dy))
 
 
 class DualSchur(_RowSchur):

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from .._model import Iterate, Model
+from .._solution import Status
 from .certificates import certify
 from .equation import Point
 from .metric import Metric
 from .optimality import Errors, confirm, measure
-from .outcome import Job, Outcome
+from .outcome import RUNNING, Job, Outcome
 from .progress import Best, Roster, print_row
 
 _STALL = 100  # steps without a better iterate, after which an item is given up
+_QUICK_STALL = 4
 _CERTIFY_EVERY = 6
 
 
@@ -45,6 +47,11 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
             residual = torch.where(passing, confirm(model, metric, point, errors), residual)
         best = best.offer(point.iterate, residual)
         status = best.status(step, tol, job, _STALL)
+        if job.quick:
+            lost = (status == RUNNING) & (
+                (best.age >= _QUICK_STALL) | (residual > 1e3 * best.residual)
+            )
+            status = status.masked_fill(lost, Status.MAX_ITER)
         if job.verbose:
             print_row(step, "sigma", errors.primal, errors.dual, point.steps.sigma)
 

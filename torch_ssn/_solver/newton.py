@@ -46,7 +46,10 @@ def solve_by_newton(
     if start is None and not _quick_steps_pay(model):
         return thorough(None, None, job)
     quick = _on_exact_equation(
-        model, like, start, replace(job, max_iter=min(job.max_iter, _QUICK_STEPS))
+        model,
+        like,
+        start,
+        replace(job, max_iter=min(job.max_iter, _QUICK_STEPS), quick=job.max_iter > _QUICK_STEPS),
     )
     return _retry(quick, job, thorough)
 

@@ -58,6 +58,11 @@ class Job:
     deadline: float
     method: str
     verbose: bool
+    quick: bool = False
+    """Hand an item back as soon as primal-dual steps fail on it."""
+
+    def is_over(self, step: int) -> bool:
+        return step >= self.max_iter or self.out_of_time()
 
     def out_of_time(self) -> bool:
         return time.perf_counter() >= self.deadline

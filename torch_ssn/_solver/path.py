@@ -23,7 +23,9 @@ from .path_start import PathPoint, Scales, first_point
 from .path_step import SmoothingStep, size_ratio
 from .progress import Best, Roster, print_row
 
-_STALL = 20  # steps without a better iterate
+_LOOK_EVERY = 3
+_STUCK = 0.05  # a step length
+_STALL = 20  # looks without a better iterate
 _NEGLIGIBLE = 1e-6
 
 
@@ -45,6 +47,7 @@ class _Walk(Batched):
     before: PathPoint
     length: Tensor
     boost: Tensor
+    final_mu: Tensor  # about the μ at which the gap meets the tolerance
 
     def iterate(self, point: PathPoint) -> Iterate:
         X, Z = point.P.split_with_sizes(self.model.K.size[::-1], -1)
@@ -64,37 +67,42 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
     if first is None:
         return None
     one = torch.ones_like(like)
-    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one)
+    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one, one * torch.inf)
     roster, best = Roster(like), Best.none(walk.iterate(walk.point))
     for step in count():
-        now, errors = walk.iterate(walk.point), _errors(walk)
-        residual = errors.amax(-1, keepdim=True)
-        best = best.offer(now, residual)
-        if job.verbose:
-            print_row(step, "mu", errors[:, :1], errors[:, 2:3], walk.point.mu)
-        status = best.status(step, job.tol, job, _STALL)
-        if step > 1 and step % 2 == 0 and (walk.length < 0.7).any():
-            metric, scales = walk.metric(), walk.scales
-            root = (metric.x[:, :1] / scales.unit[:, :1]).sqrt()
-            sizes = scales.primal / root, scales.dual * root
-            status, best = best.judge(
-                status, *certify(walk.model, metric, now, walk.iterate(walk.before), sizes)
-            )
-
-        if roster.any_finished(status):
-            stay = roster.retire(best.outcome(status, step, one[: len(status)], walk.metric()))
-            if stay is None:
-                break
-            walk, best = walk.select(stay), best.select(stay)
+        # μ bounds the gap from below, so most steps need no closer look.
+        telling = ((walk.point.mu <= walk.final_mu) | (walk.length < _STUCK)).any()
+        if step % _LOOK_EVERY == 0 or telling or job.verbose or job.is_over(step):
+            best, status = _inspect(walk, best, step, job)
+            if roster.any_finished(status):
+                stay = roster.retire(best.outcome(status, step, one[: len(status)], walk.metric()))
+                if stay is None:
+                    break
+                walk, best = walk.select(stay), best.select(stay)
 
         newton = SmoothingStep(walk.model, walk.barrier, walk.scales, walk.point, walk.length)
-        walk.before = walk.point
-        walk.point, walk.length, walk.boost = newton.take((walk.boost / 2).clamp_min(1))
+        walk.before, boost = walk.point, (walk.boost / 2).clamp_min(1)
+        walk.point, walk.length, walk.boost = newton.take(boost)
     return roster.outcome()
 
 
-def _errors(walk: _Walk) -> Tensor:
-    """Relative, as columns: primal, primal in the user's units, dual, and the gap."""
+def _inspect(walk: _Walk, best: Best, step: int, job: Job) -> tuple[Best, Tensor]:
+    now, (errors, objective) = walk.iterate(walk.point), _errors(walk)
+    walk.final_mu = 3 * job.tol * objective / (walk.barrier.degree() + 1)
+    best = best.offer(now, errors.amax(-1, keepdim=True))
+    status = best.status(step, job.tol, job, _STALL)
+    if job.verbose:
+        print_row(step, "mu", errors[:, :1], errors[:, 2:3], walk.point.mu)
+    if ((walk.length < _STUCK) | (best.age > 0)).any():
+        metric, scales = walk.metric(), walk.scales
+        root = (metric.x[:, :1] / scales.unit[:, :1]).sqrt()
+        sizes, before = (scales.primal / root, scales.dual * root), walk.iterate(walk.before)
+        status, best = best.judge(status, *certify(walk.model, metric, now, before, sizes))
+    return best, status
+
+
+def _errors(walk: _Walk) -> tuple[Tensor, Tensor]:
+    """Relative, as columns: primal, primal in the user's units, dual, and the gap; and its scale."""
     model, scales, point = walk.model, walk.scales, walk.point
     at, z_root = walk.iterate(point), scales.root[:, model.K.size[1] :]
     image = model.K.forward(at.x)
@@ -110,5 +118,6 @@ def _errors(walk: _Walk) -> Tensor:
     if model.c is not None:
         forces = forces.maximum(largest(model.c * scales.root[:, : model.K.size[1]]))
     gap = walk.barrier.degree() * point.mu + dot(at.y, F_y).abs() + dot(point.P, F_p).abs()
-    gap = gap / model.objective(at.x, at.z, image).abs().unsqueeze(-1).maximum(least_gap)
-    return torch.cat([primal, plain, largest(F_p * scales.root) / forces, gap], -1)
+    objective = model.objective(at.x, at.z, image).abs().unsqueeze(-1).maximum(least_gap)
+    dual = largest(F_p * scales.root) / forces
+    return torch.cat([primal, plain, dual, gap / objective], -1), objective

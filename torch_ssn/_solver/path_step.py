@@ -23,6 +23,7 @@ _LADDER = (1, 0.9, 0.7, 0.5, 0.35, 0.24, 0.16, 0.1, 0.06, 0.03, 0.01, 3e-3, 1e-3
 _LADDER_ENTRIES = 30000  # as many rungs are tried at once as fit in this
 _SHORT, _LIFT = 0.2, 3.0  # after a short step, μ is lifted
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
+_MOST_BOOST = 1e5
 _CURVE_PROBE = 0.01
 
 
@@ -55,7 +56,7 @@ class SmoothingStep:
         for attempt in range(4):
             self._factor(boost)
             direction, noise = self._solve(-self.drift, check=True)
-            unstable = ~(noise <= _UNSTABLE)
+            unstable = ~(noise <= _UNSTABLE) & (boost < _MOST_BOOST)
             if attempt == 3 or not unstable.any():
                 break
             boost = torch.where(unstable, 30 * boost, boost)

@@ -26,11 +26,14 @@ class Pattern:
         """From `columns` in row order; `rows` is only counted."""
         return Pattern(_starts(torch.bincount(rows, minlength=height)), columns, width)
 
+    # What is cached during a solve serves autograd later, so it must be no inference tensor.
     @cached_property
+    @torch.inference_mode(False)
     def rows(self) -> Tensor:
         return torch.repeat_interleave(self.starts.diff(), output_size=len(self.columns))
 
     @cached_property
+    @torch.inference_mode(False)
     def transposed(self) -> tuple[Pattern, Tensor]:
         """The pattern of the transpose, and the place here of each of its entries."""
         if self.columns.device.type == "cpu" and not is_transformed():
