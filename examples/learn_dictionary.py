@@ -16,7 +16,7 @@ import torch_ssn as ssn
 class Inpainter(torch.nn.Module):
     def __init__(self, pixels=64, atoms=48):
         super().__init__()
-        self.atoms = torch.nn.Parameter(torch.rand(pixels, atoms) ** 4)
+        self.atoms = torch.nn.Parameter(torch.rand(pixels, atoms))
         self.code = ssn.nn.Lasso(lam=0.1, learn=True, positive=True)
 
     @property

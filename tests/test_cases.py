@@ -42,9 +42,17 @@ def test_gradient_of_a_general_loss():
 
 def test_linear_program_gradients():
     c = tensor([1, 2, 4], grad=True)
-    solution = F.qp(None, c, [[1, 1, 1]], 1, 1, bounds=(0, None))
+    solution = F.lp(c, [[1, 1, 1]], 1, 1, bounds=(0, None))
     close(derivative(solution.x, c), torch.zeros(3, 3))
     close(derivative(solution.objective, c), [[1, 0, 0]])
+
+
+def test_smoothing_gives_a_linear_program_a_gradient():
+    c = tensor([1, 2, 4], grad=True)
+    solution = F.lp(c, [[1, 1, 1]], 1, 1, bounds=(0, None), smoothing=0.1)
+    close(solution.x * (c + solution.duals[0]), [0.1] * 3)
+    rates = solution.x**2 / 0.1  # from differentiating that product, with Σx = 1
+    close(derivative(solution.x, c), rates.outer(rates) / rates.sum() - rates.diag())
 
 
 def test_zero_dimensional_parameter():
@@ -115,7 +123,7 @@ def test_infeasible():
 
 
 def test_unbounded():
-    solution = F.qp(None, [-1.0], bounds=(0, None), on_failure="ignore")
+    solution = F.lp([-1.0], bounds=(0, None), on_failure="ignore")
     assert solution.status == Status.UNBOUNDED and solution.iterations < 50
     assert solution.objective == -math.inf
 

@@ -192,8 +192,8 @@ def test_repr_shows_penalties_and_options():
 def test_every_model_has_a_module():
     modules = [getattr(nn, name) for name in nn.__all__]
     wrapped = {module._function for module in modules if hasattr(module, "_function")}
-    functions = {getattr(F, name) for name in F.__all__ if name.islower()}
-    assert functions - wrapped == {F.lambda_max, F.lam_path, F.rho_path}
+    functions = [getattr(F, name) for name in F.__all__ if name.islower()]
+    assert wrapped == {f for f in functions if f.__annotations__["return"].endswith("Solution")}
 
 
 TRANSFORMED = {
