@@ -21,10 +21,11 @@ from .line_search import search
 from .metric import Metric
 from .optimality import Errors
 
-_KAPPA = 1e-2  # τ over the relative residual in bold steps; 100 times that on a second attempt
+_KAPPA = 1e-3  # τ over the relative residual in bold steps; 1 on a second attempt
 _PATIENCE = 3  # bold steps without progress
 _PROGRESS, _BLOW_UP = 0.7, 100.0  # of the residual, against the record
-_SIGMA0 = 10.0
+_SAFE = 0.1
+_SIGMA0 = 4.0  # the first σ of the ALM, over that of the bold steps
 _PROXIMAL = 1e-2  # σ times the weight of the proximal term in y
 _INNER = 0.15  # the inner gradient that ends a subproblem, beside the centre's move
 _MAX_INNER = 40
@@ -32,20 +33,22 @@ _SHORT = 0.1  # a shorter step raises the damping of the next ones
 
 
 class GuardedNewton(Batched):
-    def __init__(self, start: Iterate, may_be_bold: bool, sigma: Tensor | None = None) -> None:
+    def __init__(
+        self, start: Iterate, sigma: Tensor, may_be_bold: bool, resumed: Tensor | None = None
+    ) -> None:
+        """`sigma` serves the bold steps. With `resumed`, the ALM goes on at once with that σ."""
         one = torch.ones_like(start.x[:, :1])
         self.may_be_bold = may_be_bold
-        self.bold = (one > 0) & (may_be_bold and sigma is None)
+        self.bold = (one > 0) & (may_be_bold and resumed is None)
         self.count = one - 1  # steps since the last progress, or since the last update
         self.kappa = one * _KAPPA
         self.record = one * torch.inf  # the least residual of this run of bold steps
+        self.refuge, self.refuge_residual = start, one * torch.nan
         self.retry_below = one * torch.inf
-        self.sigma = one * _SIGMA0 if sigma is None else sigma
+        self.bold_sigma, self.sigma = sigma, sigma * _SIGMA0 if resumed is None else resumed
         self.centre, self.damping = start.y, one - 1
 
-    def advance(
-        self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
-    ) -> Point:
+    def advance(self, model: Model, metric: Metric, point: Point, errors: Errors) -> Point:
         worst = errors.worst
         drag = _PROXIMAL / self.sigma * metric.z * (point.w.y - self.centre)
         failed, retreat = self._guard(worst)
@@ -55,19 +58,28 @@ class GuardedNewton(Batched):
         self.bold = (self.bold & ~retreat) | attack
         self.record = torch.where(attack, worst, self.record)
         self.count = torch.where(update | attack | failed, 0.0, self.count) + 1
-        if (failed | attack).any():
-            point = _restart(model, metric, point, attack, best, failed)
-            worst = torch.where(failed, self.record, worst)
+        # A wild step can have a fair relative residual, so only a large gain moves the refuge.
+        safe = attack | (self.bold & (worst < _SAFE * self.refuge_residual))
+        self.refuge_residual = torch.where(
+            safe | self.refuge_residual.isnan(), worst, self.refuge_residual
+        )
+        any_safe, any_restart = torch.cat([safe, failed | attack], -1).any(0).tolist()
+        if any_safe:
+            self.refuge = point.iterate.where(safe, self.refuge)
+        if any_restart:
+            sigma = torch.where(attack, self.bold_sigma, point.steps.sigma)
+            point = _restart(model, point, Steps.of(metric, sigma), attack, self.refuge, failed)
+            worst = torch.where(failed, self.refuge_residual, worst)
         return self._step(model, metric, point, worst, update, drag)
 
     def _guard(self, worst: Tensor) -> tuple[Tensor, Tensor]:
-        """The bold items that go back to their best point, and those among them that give up."""
+        """The bold items that go back to their refuge, and those among them that give up."""
         progress = self.bold & (worst < _PROGRESS * self.record)
         self.record = torch.where(progress, worst, self.record)
         self.count = self.count.masked_fill(progress, 0.0)
         failed = self.bold & ((self.count >= _PATIENCE) | ~(worst <= _BLOW_UP * self.record))
         retreat = failed & (self.kappa > _KAPPA)
-        self.kappa = self.kappa.masked_fill(failed, 100 * _KAPPA)
+        self.kappa = self.kappa.masked_fill(failed, 1.0)
         self.retry_below = torch.where(retreat, self.record / 10, self.retry_below)
         return failed, retreat
 
@@ -100,7 +112,7 @@ class GuardedNewton(Batched):
         tau = (self.kappa * worst).clamp(torch.finfo(worst.dtype).eps ** 0.5, 1.0)
         theta = (1 - point.steps.sigma / sigma).clamp_min(1e-3) * update
         theta = torch.where(self.bold, 1 / (1 + tau), theta)
-        tau_y = torch.where(self.bold, tau, weight + self.damping)
+        tau_y = torch.where(self.bold, tau / sigma, weight + self.damping)
         self.centre, drag = torch.where(update, point.w.y, self.centre), drag * inner
 
         whole = torch.where(update, 1 / theta, ~inner)  # an update removes all of F in x and z
@@ -119,10 +131,9 @@ class GuardedNewton(Batched):
 
 
 def _restart(
-    model: Model, metric: Metric, point: Point, attack: Tensor, best: Iterate, failed: Tensor
+    model: Model, point: Point, steps: Steps, attack: Tensor, refuge: Iterate, failed: Tensor
 ) -> Point:
-    """The `failed` items at their best point, and those that `attack` at the same X with σ = 1."""
-    steps = Steps.of(metric, torch.where(attack, 1.0, point.steps.sigma))
+    """The `failed` items at their refuge, and those that `attack` at the same X as before."""
     x, z = torch.addcmul(point.X, steps.x, point.F.x), torch.addcmul(point.Z, steps.z, point.F.z)
     w = point.w.replace(x=x, z=z).where(attack, point.w)
-    return evaluate(model, Vector.at(model, best).where(failed, w), steps)
+    return evaluate(model, Vector.at(model, refuge).where(failed, w), steps)

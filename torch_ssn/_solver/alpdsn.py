@@ -31,9 +31,7 @@ class PrimalDualNewton(Batched):
         self.log_imbalance = one - 1
         self.steps_taken = 0
 
-    def advance(
-        self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
-    ) -> Point:
+    def advance(self, model: Model, metric: Metric, point: Point, errors: Errors) -> Point:
         self.steps_taken += 1
         point = self._balance(model, metric, point, errors)
         residual = residual_norm(metric, point.F, point.F_v)

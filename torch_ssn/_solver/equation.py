@@ -85,9 +85,9 @@ def evaluate(model: Model, w: Vector, steps: Steps, pull: Tensor | None = None) 
     return Point(w, steps, pull, X, Z, D, G, KX, F, apply_Q(model, lag))
 
 
-def evaluate_at(model: Model, metric: Metric, at: Iterate) -> Point:
-    """With σ = 1."""
-    return evaluate(model, Vector.at(model, at), Steps.of(metric, torch.ones_like(at.x[:, :1])))
+def evaluate_at(model: Model, metric: Metric, at: Iterate, sigma: Tensor | None = None) -> Point:
+    sigma = torch.ones_like(at.x[:, :1]) if sigma is None else sigma
+    return evaluate(model, Vector.at(model, at), Steps.of(metric, sigma))
 
 
 def apply_Q(model: Model, v: Tensor | None) -> Tensor | None:

@@ -27,9 +27,7 @@ class Strategy(Protocol):
 
     sigma: Tensor
 
-    def advance(
-        self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
-    ) -> Point:
+    def advance(self, model: Model, metric: Metric, point: Point, errors: Errors) -> Point:
         """Take one Newton step."""
 
     def select(self, items: Tensor) -> Any: ...
@@ -71,5 +69,5 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
             point, errors = point.select(stay), errors.select(stay)
             best, earlier = best.select(stay), earlier.select(stay)
 
-        point = strategy.advance(model, metric, point, errors, best.iterate)
+        point = strategy.advance(model, metric, point, errors)
     return roster.outcome()

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor
 
 from .._barriers import Barrier
+from .._indexing import norm
 from .._model import Iterate, Model
 from .._solution import Status
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
 from .equation import evaluate_at
 from .first_order import approach
+from .least_squares_start import is_dense_least_squares, split_least_squares
 from .loop import iterate
-from .metric import choose_metric
+from .metric import Metric, choose_metric
 from .optimality import measure
 from .outcome import Job, Outcome
 from .path import barrier_for, follow_path
@@ -24,19 +26,21 @@ from .polish import polish
 
 _STALE = 0.05  # a warm start with a larger residual first takes first-order steps
 _USELESS = 0.7  # and one with a residual above this is dropped
+_ASTRAY = 1e6  # so is one this much larger than the data
+_ROUGH_STEPS = 30
 _QUICK_STEPS = 12  # before path following takes over
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 
 
 def solve_by_newton(
-    model: Model, like: Tensor, start: Iterate | None, job: Job, sigma: Tensor | None = None
+    model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool = False
 ) -> Outcome:
-    """With `sigma`, go on with the augmented Lagrangian from `start`, however far off it is."""
-    # A smooth fit with a penalty is rarely degenerate, and gains from sparsity in each step.
-    is_regression = model.g.curvature() is not None and not model.p.indicator
-    barrier = barrier_for(model, like) if job.method == "auto" and not is_regression else None
+    """A `trusted` start comes from a rough solve of this problem; any other is tested first."""
+    barrier = (
+        barrier_for(model, like) if job.method == "auto" and not _is_regression(model) else None
+    )
     if barrier is None:
-        return _on_exact_equation(model, like, start, job, sigma)
+        return _on_exact_equation(model, like, start, job, trusted)
 
     def thorough(items: Tensor | None, reached: Iterate | None, job: Job) -> Outcome:
         if items is None:
@@ -103,24 +107,65 @@ def _retry(outcome: Outcome, job: Job, solve: Callable[[Tensor, Iterate, Job], O
     return Outcome.merge([(items, second), (kept, outcome.select(kept))]) if len(kept) else second
 
 
-def _on_exact_equation(
-    model: Model, like: Tensor, start: Iterate | None, job: Job, sigma: Tensor | None = None
+def solve_roughly(
+    model: Model, like: Tensor, start: Iterate | None, job: Job, sigma: Tensor | None
 ) -> Outcome:
-    metric = choose_metric(model, like)
-    point, cold = None, start is None
+    """A digit or two, as cheaply as possible. `sigma` is where the last such solve ended."""
+    job = replace(job, max_iter=min(job.max_iter, _ROUGH_STEPS))
+    if job.method != "auto" or not (
+        _is_regression(model) or (start and not barrier_for(model, like))
+    ):
+        return solve_by_newton(model, like, start, job)
+    metric, start = choose_metric(model, like), start or model.zeros(like)
+    if _is_regression(model):
+        start, metric, sigma = _approach(model, metric, start, job, rough=True)
+        steps = torch.zeros_like(like, dtype=torch.long)
+        return Outcome(start, steps + Status.MAX_ITER, like + 1, steps, sigma, metric)
+    assert sigma is not None
+    strategy = GuardedNewton(start, like + 1, True, resumed=(sigma / 10).clamp_min(10))
+    return iterate(model, metric, evaluate_at(model, metric, start), strategy, job)
+
+
+def _is_regression(model: Model) -> bool:
+    """A smooth fit with a penalty: rarely degenerate, and each step gains from its sparsity."""
+    return model.g.curvature() is not None and not model.p.indicator
+
+
+def _on_exact_equation(
+    model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool = False
+) -> Outcome:
+    metric, sigma = choose_metric(model, like), torch.ones_like(like)
+    point, cold = None, start is None or trusted
     if start is None:
         start = model.zeros(like)
-    elif sigma is None:
+    elif not trusted:
         point = evaluate_at(model, metric, start)
         errors = measure(model, metric, point, job.tol)
-        if cold := not (errors.worst <= _STALE).all():
-            point, start = None, start.where(errors.worst <= _USELESS, model.zeros(like))
+        worst = errors.worst.masked_fill(errors.size > _ASTRAY * errors.data_size, 1.0)
+        if cold := not (worst <= _STALE).all():
+            point, start = None, start.where(worst <= _USELESS, model.zeros(like))
     if cold and job.method == "auto" and job.max_iter > 0:
-        start, metric = approach(model, metric, start, job)
+        start, metric, sigma = _approach(model, metric, start, job)
 
     strategy = (
         PrimalDualNewton(start)
         if job.method == "alpdsn"
-        else GuardedNewton(start, job.method == "auto", sigma)
+        else GuardedNewton(start, sigma, job.method == "auto")
     )
-    return iterate(model, metric, point or evaluate_at(model, metric, start), strategy, job)
+    return iterate(model, metric, point or evaluate_at(model, metric, start, sigma), strategy, job)
+
+
+def _approach(
+    model: Model, metric: Metric, start: Iterate, job: Job, rough: bool = False
+) -> tuple[Iterate, Metric, Tensor]:
+    """First-order steps; also the metric and the σ that suit the point they reach."""
+    sigma = torch.ones_like(start.x[:, :1])
+    if is_dense_least_squares(model):
+        reached, sigma = split_least_squares(model, metric, start, job, rough)
+    else:
+        reached, metric = approach(model, metric, start, job)
+    # In float32, and with estimated step sizes, these steps can diverge.
+    x_root, z_root = metric.roots()
+    size = norm(reached.x / x_root) + norm(reached.y * z_root)
+    limit = metric.data_size if model.c is None else metric.data_size + norm(model.c * x_root)
+    return reached.where(size <= _ASTRAY * limit, start), metric, sigma

@@ -46,6 +46,7 @@ def measure(model: Model, metric: Metric, point: Point, tol: float) -> Errors:
     # The floor must not follow the iterate, or one that diverges would pass.
     floor = data_size * min(max(_NEGLIGIBLE, _ROUNDING * limits.eps / tol), 1.0)
     dual = torch.hypot(norm(_stationarity(point) * x_root), norm(point.F.z * z_root))
+    dual = dual + limits.eps * primal_size / point.steps.sigma  # what rounding may hide in x − X
     primal = norm(point.F.y / z_root)
     return Errors(
         primal / primal_size.maximum(floor), dual / dual_size.maximum(floor), size, data_size, floor

@@ -24,9 +24,7 @@ _TAU = 1e-6
 class _FullSteps(Batched):
     sigma: Tensor
 
-    def advance(
-        self, model: Model, metric: Metric, point: Point, errors: Errors, best: Iterate
-    ) -> Point:
+    def advance(self, model: Model, metric: Metric, point: Point, errors: Errors) -> Point:
         tau, error = _TAU * self.sigma, 1e-3 * residual_norm(metric, point.F, point.F_v)
         step = NewtonSystem(model, metric, point, 1 / (1 + tau), tau).step(
             point.F, point.F_v, error

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -13,16 +13,15 @@ from .._model import Iterate, Model
 from .._solution import Status
 from ..atoms._calculus import anchor, can_sieve, take
 from .metric import Metric
-from .newton import solve_by_newton
+from .newton import solve_by_newton, solve_roughly
 from .outcome import Job, Outcome
 
-P = lambda k, d: float(os.environ.get(k, d))
 _LEAST_COLUMNS = 1000
 _LEAST_COST = 3e5
-_T0, _SDIV, _TF, _MULT = 0.3, 10.0, 0.2, 1.0
-_NEW_COLUMNS = int(P("NEWC", 400))
-_LOOSE_STEPS = int(P("LST", 30))
-_FREE_ROUNDS = 20  # after these the working set only grows, which makes the sieve end
+_NEW = 8.0  # √(this · n) new columns cost about as much to factor as one product with all n
+_MOST_NEW = 500
+_CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
+_FREE_ROUNDS = 30  # after these the working set only grows, which makes the sieve end
 
 
 def sieving_pays(model: Model, like: Tensor) -> bool:
@@ -31,62 +30,77 @@ def sieving_pays(model: Model, like: Tensor) -> bool:
         model.Q is None
         and n >= _LEAST_COLUMNS
         and model.K.cost >= _LEAST_COST
-        and len(like) * _NEW_COLUMNS <= n
+        and 2 * len(like) * _new_columns(n) <= n
         and can_sieve(model.p, like.device)
     )
 
 
+def _new_columns(n: int) -> int:
+    return min(int((_NEW * n) ** 0.5), _MOST_NEW)
+
+
 def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job) -> Outcome:
     """The batch shares one working set, so that a shared operator stays shared."""
-    current = start or _first_guess(model, like)
-    pull = model.pull(current.y, None)
-    score = pull.abs()
-    chosen = torch.zeros_like(pull[0], dtype=torch.bool)
-    tol, sigma, iterations = max(job.tol, _T0) if start is None else job.tol, None, 0
-    growing = True
-    for round_ in range(10**9):
-        if growing:
-            support = (current.x != 0).any(0)
-            kept = support | chosen if round_ >= _FREE_ROUNDS else support
-            chosen = model.p.widen(kept | _best_columns(score, kept, support))
-            index = chosen.nonzero().squeeze(-1)
-            part = _restrict(model, index)
-        left = job.max_iter - int(torch.as_tensor(iterations).max())
+    current, n = start or _first_guess(model, like), model.K.size[1]
+    score = model.pull(current.y, None).abs()
+    chosen = torch.zeros_like(score[0], dtype=torch.bool)
+    iterations = torch.zeros_like(like, dtype=torch.long)
+    excess, new, sigma, grow_only = 1.0 if start is None else 0.0, _new_columns(n), None, False
+    for round_ in count():
+        # Keep the support, and add the columns that are pulled hardest.
+        support = (current.x != 0).any(0)
+        grow_only = grow_only or round_ >= _FREE_ROUNDS
+        kept = support | chosen if grow_only else support
+        wanted = max(new, int(support.sum()) // len(like))
+        chosen = model.p.widen(kept | _best_columns(score, kept, wanted))
+        index = chosen.nonzero().squeeze(-1)
+        part, task = (
+            _restrict(model, index),
+            replace(job, max_iter=job.max_iter - int(iterations.max())),
+        )
         if part is None:
-            outcome = solve_by_newton(model, like, current, replace(job, max_iter=left), sigma)
+            outcome = solve_by_newton(model, like, current if round_ or start else None, task)
             return outcome.replace(iterations=outcome.iterations + iterations)
 
-        final = tol <= job.tol and not growing
-        task = replace(job, tol=tol, max_iter=left if final else min(left, _LOOSE_STEPS))
-        guess = None if start is None and round_ == 0 else current.replace(x=current.x[:, index])
-        outcome = solve_by_newton(part, like, guess, task, sigma)
-        iterations = iterations + outcome.iterations
-        sigma = (outcome.sigma / _SDIV).clamp_min(10)
-        x = torch.zeros_like(pull).index_copy_(-1, index, outcome.iterate.x)
+        # While many columns are missing, a rough answer serves to find them.
+        guess = current.replace(x=current.x[:, index]) if round_ or start else None
+        is_rough = excess > _CLOSE and not grow_only and not job.is_over(int(iterations.max()))
+        if is_rough:
+            outcome = solve_roughly(
+                part, like, guess, replace(task, tol=max(job.tol, 0.2 * excess)), sigma
+            )
+        else:
+            outcome = solve_by_newton(part, like, guess, task, trusted=round_ > 0)
+        iterations, sigma = iterations + outcome.iterations, outcome.sigma
+        x = torch.zeros_like(score).index_copy_(-1, index, outcome.iterate.x)
         current = outcome.iterate.replace(x=x)
 
+        # Check all the columns. An infeasible working set's certificate shows those that it lacks.
         pull = model.pull(current.y, None)
-        violation = _violation(model, part, index, x, pull, outcome.metric.x.mean(-1, keepdim=True))
-        relative = largest(violation) / largest(pull).clamp_min(torch.finfo(x.dtype).tiny)
-        violated = violation > job.tol / 2 * pull.abs() + 1e2 * torch.finfo(x.dtype).eps * largest(
-            pull
-        )
-        growing = bool(violated.any())
+        size, strongest = pull.abs(), largest(pull).clamp_min(torch.finfo(x.dtype).tiny)
+        step = outcome.metric.x.mean(-1, keepdim=True)
+        violation = _violation(model, part, index, x, pull, step)
+        lacking = outcome.status == Status.INFEASIBLE
+        noise = 100 * torch.finfo(x.dtype).eps * strongest
+        violated = (violation > job.tol / 2 * size + noise) & (outcome.status < Status.INFEASIBLE)
+        unfinished = violated.any(-1, keepdim=True) | lacking
+        relative = torch.where(lacking, 1.0, largest(violation * violated) / strongest)
+        excess = float(relative.max())
         if job.verbose:
-            print(
-                f"sieve: {len(index)} columns, {int((x != 0).sum())} nonzero, {int(violated.sum())} violated, {float(relative.max()):.1e}; tol {tol:.1e} steps {int(outcome.iterations.max())} sigma {float(outcome.sigma.max()):.1e}"
-            )
-        stopped = job.out_of_time() or int(iterations.max()) >= job.max_iter
-        solved = (outcome.residual <= job.tol) & ~violated.any(-1, keepdim=True)
-        if stopped or (final and not growing) or solved.all():
+            print(f"sieve: {len(index)} of {n} columns, largest violation outside {excess:.2e}")
+        if not is_rough and (job.is_over(int(iterations.max())) or not unfinished.any()):
             limit = Status.TIME_LIMIT if job.out_of_time() else Status.MAX_ITER
-            status = torch.where(solved, Status.SOLVED, limit if stopped else outcome.status)
-            residual = outcome.residual.maximum(relative)
-            metric = _embed(outcome.metric, index, x.shape[-1])
-            return Outcome(current, status, residual, iterations, sigma, metric)
-        tol = max(job.tol, min(tol, _TF * float(relative.max()))) if growing else job.tol
-        score = torch.where(violated, violation + largest(pull), pull.abs())
-    raise AssertionError
+            status = torch.where(unfinished, limit, outcome.status)
+            metric = _embed(outcome.metric, index, n)
+            return Outcome(
+                current, status, outcome.residual.maximum(relative), iterations, sigma, metric
+            )
+
+        score = torch.where(violated, violation + strongest, size)
+        new = min(_new_columns(n), max(_new_columns(n) // 4, 2 * int(violated.sum(-1).max())))
+        if lacking.any():
+            new, grow_only = len(index), True
+    raise AssertionError("unreachable")
 
 
 def _first_guess(model: Model, like: Tensor) -> Iterate:
@@ -96,9 +110,8 @@ def _first_guess(model: Model, like: Tensor) -> Iterate:
     return zeros.replace(y=-model.g.gradient(zeros.z) if smooth else anchor(model.g, zeros.z))
 
 
-def _best_columns(score: Tensor, kept: Tensor, support: Tensor) -> Tensor:
-    count = max(_NEW_COLUMNS, int(_MULT * int(support.sum()) / len(score)))
-    best = score.masked_fill(kept, -1).topk(min(count, len(kept)), sorted=False).indices
+def _best_columns(score: Tensor, kept: Tensor, wanted: int) -> Tensor:
+    best = score.masked_fill(kept, -1).topk(min(wanted, len(kept)), sorted=False).indices
     return torch.zeros_like(kept).index_fill_(0, best.flatten(), True)
 
 

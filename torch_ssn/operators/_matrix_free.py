@@ -94,10 +94,10 @@ class MatrixFree(Operator):
             return self._pullback(shape, y, create_graph=torch.is_grad_enabled())(y)
         # The graph of a linear map serves every y of one shape.
         latest = self.cached("pullback", dict)
-        if shape not in latest:
+        if (key := (shape, y.dtype)) not in latest:
             latest.clear()
-            latest[shape] = self.map_tensors(Tensor.detach)._pullback(shape, y, create_graph=False)
-        return latest[shape](y)
+            latest[key] = self.map_tensors(Tensor.detach)._pullback(shape, y, create_graph=False)
+        return latest[key](y)
 
     def _pullback(self, shape: Shape, like: Tensor, create_graph: bool) -> Map:
         with torch.inference_mode(False), torch.enable_grad():
