@@ -225,3 +225,14 @@ class Boasts(atoms.Max):
 def test_the_suite_finds_faults(kind, message):
     with pytest.raises(AssertionError, match=message):
         check_atom(kind(2.0), (6,), through_solve=False)
+
+
+@pytest.mark.parametrize("lam2", [0.0, 0.3, 2.0])
+def test_screening_leaves_the_fused_prox_of_a_long_vector_unchanged(lam2, monkeypatch):
+    u = torch.randn(3, 5000, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    u[0, :3] += 2
+    u[1, 100:160] -= 1.5
+    u[2, 700::90] *= 100
+    screened = bind(atoms.Fused(0.9, lam2), (5000,)).prox(u, ONE)
+    monkeypatch.setattr("torch_ssn.atoms._fused._SCREEN_FROM", 10**9)
+    torch.testing.assert_close(screened, bind(atoms.Fused(0.9, lam2), (5000,)).prox(u, ONE))

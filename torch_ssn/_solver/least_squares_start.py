@@ -38,8 +38,8 @@ def is_dense_least_squares(model: Model) -> bool:
 
 def split_least_squares(
     model: Model, metric: Metric, start: Iterate, job: Job, rough: bool
-) -> tuple[Iterate, Tensor]:
-    """A better start, and the σ that suits it."""
+) -> tuple[Iterate, Tensor, Tensor]:
+    """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
     p, fit = (
         map_leaves(model.p, lambda leaf: leaf.approximate()).map_tensors(_single),
@@ -70,7 +70,11 @@ def split_least_squares(
                 step = better * unit
                 u = torch.addcmul(X, step, force)
     z = model.K.forward((X + move).to(start.x))
-    return Iterate(X.to(z), -model.g.gradient(z), z), 0.7 * fit.sigma.to(z).expand(len(z), 1)
+    return (
+        Iterate(X.to(z), -model.g.gradient(z), z),
+        0.7 * fit.sigma.to(z).expand(len(z), 1),
+        miss.to(z),
+    )
 
 
 class _Fit:

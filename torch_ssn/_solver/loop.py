@@ -36,6 +36,7 @@ class Strategy(Protocol):
 def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job: Job) -> Outcome:
     roster, best, earlier = Roster(point.X), Best.none(point.iterate), point.iterate
     always_solvable = model.p.finite and model.g.quadratic and model.c is None
+    least_dual = best.residual
     for step in count():
         # Measure. A start is refined once even if it passes, so that it leaves no trace.
         errors = measure(model, metric, point, job.tol)
@@ -44,6 +45,10 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
         if passing.any():
             residual = torch.where(passing, confirm(model, metric, point, errors), residual)
         best = best.offer(point.iterate, residual)
+        if step % (_STALL // 2) == 0 and step:
+            # The ALM's progress shows in the dual residual long before it does in the primal one.
+            best.age = best.age.masked_fill(errors.dual < 0.7 * least_dual, 0.0)
+            least_dual = least_dual.minimum(errors.dual)
         status = best.status(step, tol, job, _STALL)
         if job.quick:
             lost = (status == RUNNING) & (
@@ -67,7 +72,7 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
                 break
             model, metric, strategy = model.select(stay), metric.select(stay), strategy.select(stay)
             point, errors = point.select(stay), errors.select(stay)
-            best, earlier = best.select(stay), earlier.select(stay)
+            best, earlier, least_dual = best.select(stay), earlier.select(stay), least_dual[stay]
 
         point = strategy.advance(model, metric, point, errors)
     return roster.outcome()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ from .._barriers import Barrier
 from .._indexing import norm
 from .._model import Iterate, Model
 from .._solution import Status
+from ..operators import Dense, Operator, Sparse
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
 from .equation import evaluate_at
@@ -22,32 +24,36 @@ from .metric import Metric, choose_metric
 from .optimality import measure
 from .outcome import Job, Outcome
 from .path import barrier_for, follow_path
-from .polish import polish
+from .polish import polish, solve_without_kinks
 
 _STALE = 0.05  # a warm start with a larger residual first takes first-order steps
 _USELESS = 0.7  # and one with a residual above this is dropped
 _ASTRAY = 1e6  # so is one this much larger than the data
 _ROUGH_STEPS = 30
 _QUICK_STEPS = 12  # before path following takes over
+_SMALL = 1 << 14  # entries of a matrix
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 
 
 def solve_by_newton(
     model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool = False
 ) -> Outcome:
-    """A `trusted` start comes from a rough solve of this problem; any other is tested first."""
+    """A `trusted` start goes straight to the first-order steps; any other is tested first."""
     barrier = (
         barrier_for(model, like) if job.method == "auto" and not _is_regression(model) else None
     )
     if barrier is None:
         return _on_exact_equation(model, like, start, job, trusted)
+    is_quick, model = start is not None or _quick_steps_pay(model), _unpacked(model, like)
 
     def thorough(items: Tensor | None, reached: Iterate | None, job: Job) -> Outcome:
         if items is None:
             return _on_path(model, barrier, like, reached, job)
         return _on_path(model.select(items), barrier.select(items), like[items], reached, job)
 
-    if start is None and not _quick_steps_pay(model):
+    if start is None and not torch.as_tensor(barrier.degree()).any():
+        return _retry(solve_without_kinks(model, like, job), job, thorough)
+    if not is_quick:
         return thorough(None, None, job)
     quick = _on_exact_equation(
         model,
@@ -64,6 +70,22 @@ def _quick_steps_pay(model: Model) -> bool:
     if is_linear:
         return False
     return model.K.is_dense or model.K.is_selection or not model.g.indicator
+
+
+def _unpacked(model: Model, like: Tensor) -> Model:
+    """With small or full sparse matrices stored densely, which saves many small operations."""
+
+    def unpack(op: Operator) -> Operator:
+        entries = math.prod(op.size)
+        is_full = isinstance(op, Sparse) and op.is_dense
+        if isinstance(op, Dense) or op.is_selection or (entries > _SMALL and not is_full):
+            return op
+        matrix = op.to_dense(like[: op.batch_size()]).contiguous()
+        return object.__new__(Dense).replace(matrix=matrix, shape=op.shape, out_shape=op.out_shape)
+
+    if model.linear_solver == "sparse" or model.K.size[1] ** 2 > _SMALL and not model.K.is_dense:
+        return model
+    return model.replace(K=unpack(model.K), Q=model.Q and unpack(model.Q))
 
 
 def _on_path(
@@ -118,9 +140,9 @@ def solve_roughly(
         return solve_by_newton(model, like, start, job)
     metric, start = choose_metric(model, like), start or model.zeros(like)
     if _is_regression(model):
-        start, metric, sigma = _approach(model, metric, start, job, rough=True)
+        start, metric, sigma, residual = _approach(model, metric, start, job, rough=True)
         steps = torch.zeros_like(like, dtype=torch.long)
-        return Outcome(start, steps + Status.MAX_ITER, like + 1, steps, sigma, metric)
+        return Outcome(start, steps + Status.MAX_ITER, residual, steps, sigma, metric)
     assert sigma is not None
     strategy = GuardedNewton(start, like + 1, True, resumed=(sigma / 10).clamp_min(10))
     return iterate(model, metric, evaluate_at(model, metric, start), strategy, job)
@@ -136,16 +158,14 @@ def _on_exact_equation(
 ) -> Outcome:
     metric, sigma = choose_metric(model, like), torch.ones_like(like)
     point, cold = None, start is None or trusted
-    if start is None:
-        start = model.zeros(like)
-    elif not trusted:
+    start = model.zeros(like) if start is None else _unless_astray(model, metric, start)
+    if not cold:
         point = evaluate_at(model, metric, start)
-        errors = measure(model, metric, point, job.tol)
-        worst = errors.worst.masked_fill(errors.size > _ASTRAY * errors.data_size, 1.0)
+        worst = measure(model, metric, point, job.tol).worst
         if cold := not (worst <= _STALE).all():
             point, start = None, start.where(worst <= _USELESS, model.zeros(like))
     if cold and job.method == "auto" and job.max_iter > 0:
-        start, metric, sigma = _approach(model, metric, start, job)
+        start, metric, sigma, _ = _approach(model, metric, start, job)
 
     strategy = (
         PrimalDualNewton(start)
@@ -157,15 +177,24 @@ def _on_exact_equation(
 
 def _approach(
     model: Model, metric: Metric, start: Iterate, job: Job, rough: bool = False
-) -> tuple[Iterate, Metric, Tensor]:
-    """First-order steps; also the metric and the σ that suit the point they reach."""
+) -> tuple[Iterate, Metric, Tensor, Tensor]:
+    """First-order steps; also the metric and the σ that suit the point they reach, and its
+    residual if that is known, else 0.
+    """
     sigma = torch.ones_like(start.x[:, :1])
+    residual = torch.zeros_like(sigma)
     if is_dense_least_squares(model):
-        reached, sigma = split_least_squares(model, metric, start, job, rough)
+        reached, sigma, residual = split_least_squares(model, metric, start, job, rough)
     else:
         reached, metric = approach(model, metric, start, job)
     # In float32, and with estimated step sizes, these steps can diverge.
+    return _unless_astray(model, metric, reached), metric, sigma, residual
+
+
+def _unless_astray(model: Model, metric: Metric, start: Iterate) -> Iterate:
+    """`start`, with 0 for the items that are out of all proportion to their data."""
     x_root, z_root = metric.roots()
-    size = norm(reached.x / x_root) + norm(reached.y * z_root)
+    size = norm(start.x / x_root) + norm(start.y * z_root)
     limit = metric.data_size if model.c is None else metric.data_size + norm(model.c * x_root)
-    return reached.where(size <= _ASTRAY * limit, start), metric, sigma
+    sane = size <= _ASTRAY * limit
+    return start if sane.all() else start.where(sane, model.zeros(size))

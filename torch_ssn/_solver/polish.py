@@ -12,11 +12,12 @@ from .._model import Iterate, Model
 from .._solution import Status
 from .equation import NewtonSystem, Point, evaluate, evaluate_at, residual_norm
 from .loop import iterate
-from .metric import Metric
+from .metric import Metric, choose_metric
 from .optimality import Errors
 from .outcome import Job, Outcome
 
 _STEPS = 2
+_LINEAR_STEPS = 4
 _TAU = 1e-6
 
 
@@ -47,3 +48,11 @@ def polish(model: Model, outcome: Outcome, job: Job) -> Outcome:
         residual=torch.where(better, exact.residual, outcome.residual),
         iterations=outcome.iterations + exact.iterations * solved,
     )
+
+
+def solve_without_kinks(model: Model, like: Tensor, job: Job) -> Outcome:
+    """With equalities alone, F is linear, and full steps only refine its solution."""
+    metric = choose_metric(model, like)
+    point = evaluate_at(model, metric, model.zeros(like))
+    job = replace(job, max_iter=min(job.max_iter, _LINEAR_STEPS))
+    return iterate(model, metric, point, _FullSteps(torch.ones_like(like)), job)

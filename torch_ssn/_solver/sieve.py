@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from .._indexing import largest
 from .._model import Iterate, Model
 from .._solution import Status
 from ..atoms._calculus import anchor, can_sieve, take
+from .least_squares_start import is_dense_least_squares
 from .metric import Metric
 from .newton import solve_by_newton, solve_roughly
 from .outcome import Job, Outcome
@@ -21,6 +23,7 @@ _LEAST_COST = 3e5
 _NEW = 8.0  # √(this · n) new columns cost about as much to factor as one product with all n
 _MOST_NEW = 500
 _CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
+_TOO_ROUGH = 0.3  # a rough answer with a larger residual would mislead
 _FREE_ROUNDS = 30  # after these the working set only grows, which makes the sieve end
 
 
@@ -41,66 +44,81 @@ def _new_columns(n: int) -> int:
 
 def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job) -> Outcome:
     """The batch shares one working set, so that a shared operator stays shared."""
-    current, n = start or _first_guess(model, like), model.K.size[1]
-    score = model.pull(current.y, None).abs()
-    chosen = torch.zeros_like(score[0], dtype=torch.bool)
+    current = start or _first_guess(model, like)
+    chosen = (current.x != 0).any(0)
+    check = _check(model, current, chosen, job.tol)
     iterations = torch.zeros_like(like, dtype=torch.long)
-    excess, new, sigma, grow_only = 1.0 if start is None else 0.0, _new_columns(n), None, False
+    may_be_rough, grow_only, sigma = True, False, None
     for round_ in count():
         # Keep the support, and add the columns that are pulled hardest.
         support = (current.x != 0).any(0)
         grow_only = grow_only or round_ >= _FREE_ROUNDS
         kept = support | chosen if grow_only else support
-        wanted = max(new, int(support.sum()) // len(like))
-        chosen = model.p.widen(kept | _best_columns(score, kept, wanted))
+        wanted = max(check.wanted, int(kept.sum()) // len(like) if check.excess > _CLOSE else 0)
+        chosen = model.p.widen(kept | _best_columns(check.score, kept, wanted))
         index = chosen.nonzero().squeeze(-1)
-        part, task = (
-            _restrict(model, index),
-            replace(job, max_iter=job.max_iter - int(iterations.max())),
-        )
+        part, spent = _restrict(model, index), int(iterations.max())
+        task, is_warm = replace(job, max_iter=job.max_iter - spent), bool(round_ or start)
         if part is None:
-            outcome = solve_by_newton(model, like, current if round_ or start else None, task)
+            outcome = solve_by_newton(model, like, current if is_warm else None, task)
             return outcome.replace(iterations=outcome.iterations + iterations)
 
         # While many columns are missing, a rough answer serves to find them.
-        guess = current.replace(x=current.x[:, index]) if round_ or start else None
-        is_rough = excess > _CLOSE and not grow_only and not job.is_over(int(iterations.max()))
-        if is_rough:
+        guess = current.replace(x=current.x[:, index]) if is_warm else None
+        is_rough = may_be_rough and not (grow_only or job.is_over(spent))
+        if is_rough := is_rough and (check.excess > _CLOSE or not is_warm):
             outcome = solve_roughly(
-                part, like, guess, replace(task, tol=max(job.tol, 0.2 * excess)), sigma
+                part, like, guess, replace(task, tol=0.2 * max(check.excess, _CLOSE)), sigma
             )
+            may_be_rough = bool((outcome.residual <= _TOO_ROUGH).all())
         else:
-            outcome = solve_by_newton(part, like, guess, task, trusted=round_ > 0)
+            outcome = solve_by_newton(
+                part, like, guess, task, trusted=round_ > 0 or is_dense_least_squares(part)
+            )
         iterations, sigma = iterations + outcome.iterations, outcome.sigma
-        x = torch.zeros_like(score).index_copy_(-1, index, outcome.iterate.x)
+        x = torch.zeros_like(current.x).index_copy_(-1, index, outcome.iterate.x)
         current = outcome.iterate.replace(x=x)
 
         # Check all the columns. An infeasible working set's certificate shows those that it lacks.
-        pull = model.pull(current.y, None)
-        size, strongest = pull.abs(), largest(pull).clamp_min(torch.finfo(x.dtype).tiny)
-        step = outcome.metric.x.mean(-1, keepdim=True)
-        violation = _violation(model, part, index, x, pull, step)
+        check = _check(model, current, chosen, job.tol)
         lacking = outcome.status == Status.INFEASIBLE
-        noise = 100 * torch.finfo(x.dtype).eps * strongest
-        violated = (violation > job.tol / 2 * size + noise) & (outcome.status < Status.INFEASIBLE)
-        unfinished = violated.any(-1, keepdim=True) | lacking
-        relative = torch.where(lacking, 1.0, largest(violation * violated) / strongest)
-        excess = float(relative.max())
+        unfinished = lacking | ((check.violation > 0) & (outcome.status < Status.INFEASIBLE))
+        if lacking.any():
+            check = check._replace(excess=1.0)
+        grow_only = grow_only or bool(lacking.any()) or (not is_rough and check.excess <= _CLOSE)
         if job.verbose:
-            print(f"sieve: {len(index)} of {n} columns, largest violation outside {excess:.2e}")
+            print(f"sieve: {len(index)} columns, largest violation outside them {check.excess:.2e}")
         if not is_rough and (job.is_over(int(iterations.max())) or not unfinished.any()):
             limit = Status.TIME_LIMIT if job.out_of_time() else Status.MAX_ITER
-            status = torch.where(unfinished, limit, outcome.status)
-            metric = _embed(outcome.metric, index, n)
+            status, residual = torch.where(unfinished, limit, outcome.status), outcome.residual
+            metric = _embed(outcome.metric, index, len(chosen))
             return Outcome(
-                current, status, outcome.residual.maximum(relative), iterations, sigma, metric
+                current, status, residual.maximum(check.violation), iterations, sigma, metric
             )
-
-        score = torch.where(violated, violation + strongest, size)
-        new = min(_new_columns(n), max(_new_columns(n) // 4, 2 * int(violated.sum(-1).max())))
-        if lacking.any():
-            new, grow_only = len(index), True
     raise AssertionError("unreachable")
+
+
+class _Check(NamedTuple):
+    score: Tensor  # of each column, as a candidate
+    violation: Tensor  # (B, 1): the largest outside the working set, relative to the strongest pull
+    excess: float  # the largest of those
+    wanted: int  # new columns
+
+
+def _check(model: Model, at: Iterate, chosen: Tensor, tol: float) -> _Check:
+    """Outside the working set, a proximal gradient step from an optimal point stays at zero."""
+    pull, limits = model.pull(at.y, None), torch.finfo(at.x.dtype)
+    size = pull.abs()
+    strongest = size.amax(-1, keepdim=True).clamp_min(limits.tiny**0.5)
+    # Any step will do; a short one leaves the order within x alone, which keeps the prox cheap.
+    step = torch.where(at.x.any(-1, keepdim=True), 1e-3 * largest(at.x), 1.0) / strongest
+    moved = (model.p.prox(torch.addcmul(at.x, step, pull), step) / step).abs_()
+    violated = (moved > tol / 2 * size + 100 * limits.eps * strongest) & ~chosen
+    violation = (moved * violated).amax(-1, keepdim=True) / strongest
+    usual = _new_columns(len(chosen))
+    wanted = min(usual, max(usual // 4, 2 * int(violated.sum(-1).max())))
+    score = torch.where(violated, moved + strongest, size)
+    return _Check(score, violation, float(violation.max()), wanted)
 
 
 def _first_guess(model: Model, like: Tensor) -> Iterate:
@@ -130,12 +148,3 @@ def _embed(metric: Metric, index: Tensor, size: int) -> Metric:
         return metric
     steps = metric.x.mean(-1, keepdim=True).repeat(1, size)
     return metric.replace(x=steps.index_copy_(-1, index, metric.x))
-
-
-def _violation(
-    model: Model, part: Model, index: Tensor, x: Tensor, pull: Tensor, step: Tensor
-) -> Tensor:
-    """How much a proximal gradient step on the whole differs from the one on the working set."""
-    u = torch.addcmul(x, step, pull)
-    own = part.p.prox(u.index_select(-1, index), step)
-    return (model.p.prox(u, step).index_add(-1, index, own, alpha=-1) / step).abs_()

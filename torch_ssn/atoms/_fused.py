@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._binding import SCALAR, Frame
-from .._indexing import scatter_sum
+from .._indexing import gather, scatter_sum
 from .._inputs import Shape, real_input
 from .._transforms import anywhere, is_varied
 from ..jacobians import Jacobian, Segments
@@ -17,11 +16,14 @@ from ._base import Atom
 from ._l1 import soft_threshold, survives
 from ._runs import find_jumps, run_labels, run_totals
 
+_SCREEN_FROM = 4096
+
 
 class Fused(Atom):
     """lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|, for a vector x."""
 
     parameters = {"lam1": SCALAR, "lam2": SCALAR}
+    masses: Tensor | None = None  # how many equal entries each entry stands for
 
     def __init__(self, lam1: Any = 1.0, lam2: Any = 1.0) -> None:
         self.lam1 = real_input(lam1, "lam1", nonnegative=True)
@@ -55,17 +57,8 @@ class Fused(Atom):
             for bound in (lower, upper)
         )
 
-    def widen(self, chosen: Tensor) -> Tensor:
-        # Across lam2/lam1 zeros, the ℓ1 term can absorb the pull of a jump.
-        size = len(chosen)
-        ratio = float((self.lam2 / self.lam1).detach().nan_to_num(0.0).max())
-        margin = math.ceil(min(ratio, size)) + 1
-        counts = torch.nn.functional.pad(chosen, (margin + 1, margin)).cumsum(0)
-        return counts[-size:] > counts[:size]
-
-    def restrict(self, index: Tensor) -> Fused | None:
-        """The same penalty on the subsequence: exact while each margin from `widen` ends in 0."""
-        return None if (self.lam1 == 0).any() else self.replace(shape=(len(index),))
+    def restrict(self, index: Tensor) -> Atom | None:
+        return None if (self.lam1 == 0).any() else _FusedWithGaps(self, index)
 
     def _smooth(self, u: Tensor, threshold: Tensor, penalty: Tensor) -> tuple[Tensor, ...]:
         """The total-variation step that precedes soft thresholding.
@@ -75,13 +68,16 @@ class Fused(Atom):
         run's value and length.
         """
         large = survives(u, threshold)
+        if u.shape[-1] >= _SCREEN_FROM and self.masses is None:
+            large &= _may_rise(u, threshold, penalty) | _may_rise(-u, threshold, penalty)
         pieces = run_labels(large | large.roll(-1, -1))
         width = int(pieces[:, -1].max()) + 1
-        sums, counts = (
-            scatter_sum(u, pieces, width),
-            scatter_sum(torch.ones_like(pieces), pieces, width),
+        sums = scatter_sum(u, pieces, width)
+        counts = scatter_sum(torch.ones_like(pieces), pieces, width)
+        ends = counts.cumsum(-1) - 1
+        sizes = (
+            counts.to(u.dtype) if self.masses is None else scatter_sum(self.masses, pieces, width)
         )
-        ends, sizes = counts.cumsum(-1) - 1, counts.to(u.dtype)
         allowed = ends < u.shape[-1] - 1
         idle = allowed & (penalty == 0)
 
@@ -98,3 +94,44 @@ class Fused(Atom):
         lengths = run_totals(sizes, labels)
         pulled = torch.addcmul(sums, penalty, jumps - jumps.roll(1, -1))
         return pieces, labels, run_totals(pulled, labels) / lengths, lengths
+
+
+@torch.no_grad()
+def _may_rise(u: Tensor, threshold: Tensor, penalty: Tensor) -> Tensor:
+    """False where the prox is surely not positive.
+
+    A positive stretch gains Σ (u − threshold) ≥ 2·penalty, and no part of it loses more than that,
+    so the bound still holds with each gain cut off at 4·penalty. An end of x saves one jump.
+    """
+    gains = (u - threshold).minimum(4 * penalty)
+    gains[:, :1] += penalty
+    gains[:, -1:] += penalty
+    totals = gains.cumsum(-1)
+    best = totals.flip(-1).cummax(-1).values.flip(-1) - (totals - gains).cummin(-1).values
+    rounding = 100 * torch.finfo(u.dtype).eps * totals.abs().amax(-1, keepdim=True)
+    return (best >= 2 * penalty - rounding) | (threshold == 0)
+
+
+class _FusedWithGaps(Atom):
+    """`Fused` on some entries. Each gap between them is one entry, too heavy to move from 0."""
+
+    def __init__(self, whole: Fused, index: Tensor) -> None:
+        ends = index.new_tensor([-1]), index.new_tensor([whole.shape[0]])
+        gaps = (torch.cat([ends[0], index, ends[1]]).diff() > 1).cumsum(0)
+        self.places = (torch.arange(len(index), device=index.device) + gaps[:-1])[None]
+        size = len(index) + int(gaps[-1])
+        masses = whole.lam1.new_full((1, size), 1e20).scatter_(-1, self.places, 1.0)
+        self.padded, self.shape = whole.replace(shape=(size,), masses=masses), (len(index),)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.padded.value(self._pad(x))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        x, jacobian = self.padded.linearize(self._pad(u), step)
+        return gather(x, self.places), jacobian.map_tensors(lambda t: gather(t, self.places))
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return gather(self.padded.prox(self._pad(u), step), self.places)
+
+    def _pad(self, x: Tensor) -> Tensor:
+        return scatter_sum(x, self.places, self.padded.shape[0])

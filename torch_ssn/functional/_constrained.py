@@ -24,7 +24,7 @@ from ._design import Design
 from ._lambda_max import check_penalty, dual_norm
 from ._secant import SafeguardedSecant
 
-_SECANT_TOL = 1e-3  # Newton steps on the constrained problem gain the remaining digits
+_SECANT_TOL = 3e-3  # Newton steps on the constrained problem gain the remaining digits
 _SECANT_STEPS = 40
 
 
@@ -113,6 +113,8 @@ class _LevelSet:
         for _ in range(_SECANT_STEPS):
             lam = secant.lam
             fit = self._penalised(lam, fit, options)
+            if settings.get("verbose"):
+                print(f"secant: lam {float(lam.max()):.6e}")
             if secant.update(two_norm(fit._state.y), _SECANT_TOL) or time.perf_counter() > deadline:
                 break
         x, y, z = (torch.where(self.is_zero, 0.0, part) for part in fit._state)

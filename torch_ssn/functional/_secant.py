@@ -8,7 +8,7 @@ from torch import Tensor
 from .._transforms import anywhere
 
 _DECREASE = 0.5  # what three secant steps must achieve, or a bisection follows
-_LONGEST_STEP = 3.0  # in log λ; each solve starts from the last one
+_LONGEST_STEP = 2.0  # in log λ; each solve starts from the last one
 _LOWEST = -25.0  # log(λ/λmax) below which the target counts as out of reach
 
 
@@ -26,7 +26,7 @@ class SafeguardedSecant:
         self.high = torch.zeros_like(top)
         self.low = self.high - torch.inf
         self.last, self.errors = self.high, [(top.clamp_min(tiny) / self.target).log()]
-        first = (-1.5 * self.errors[0]).clamp(-_LONGEST_STEP, 0)
+        first = (-2 * self.errors[0]).clamp(-2.5 * _LONGEST_STEP, 0)
         if guess is not None:
             earlier = (guess / self.highest).log()
             first = torch.where((earlier < 0) & (earlier > _LOWEST), earlier, first)
