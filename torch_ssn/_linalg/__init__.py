@@ -1,6 +1,7 @@
 """The quasi-definite system behind every Newton step and every gradient."""
 
-from .choice import build_direct, build_solver
+from .buckets import build_in_buckets
+from .choice import build_direct
 from .system import DirectSolver, LinearSolver, System
 
-__all__ = ["DirectSolver", "LinearSolver", "System", "build_direct", "build_solver"]
+__all__ = ["DirectSolver", "LinearSolver", "System", "build_direct", "build_in_buckets"]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._batched import Batched
 from .._indexing import norm
-from .._linalg import System, build_solver
+from .._linalg import System, build_in_buckets
 from .._model import Iterate, Model
 from ..jacobians import Jacobian
 from .metric import Metric
@@ -120,7 +120,7 @@ class NewtonSystem:
         G = point.G.map(amplify).scaled(steps.sigma * metric.stiffness)
         H = G.map(lambda d: d + _per_item(tau_y, d)).scaled(metric.z)
         self.G, self.z_unit = G, metric.z
-        self.solver = build_solver(
+        self.solver = build_in_buckets(
             System(D, H, model.K, model.Q, metric.x, metric.z, steps.sigma, model.linear_solver)
         )
 
