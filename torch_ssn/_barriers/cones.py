@@ -63,6 +63,14 @@ class SecondOrderBarrier(_ConeBarrier):
         return self.cones.spread(self.cones.sum(v.square()).sqrt())
 
 
+class _LogDetJacobian(SymmetricSpectral):
+    """With `odds`, √(d/(1 − d)) for each eigenvalue's slope d, which 1 − d would round away."""
+
+    def __init__(self, jacobian: SymmetricSpectral, odds: Tensor) -> None:
+        vars(self).update(vars(jacobian))
+        self.odds = odds
+
+
 class SemidefiniteBarrier(_ConeBarrier):
     """The prox of −μ log det X."""
 
@@ -77,15 +85,14 @@ class SemidefiniteBarrier(_ConeBarrier):
     def linearize(self, u: Tensor, step: Tensor, mu: Tensor) -> Linearization:
         basis, values, roots = self._smooth(u, step, mu)
         rate = step * _compose(1 / roots, basis)
-        return Linearization(_compose(values, basis), barrier_jacobian(basis, values, roots), rate)
+        odds = values * (self._per_block(step) * mu.unsqueeze(-1)).rsqrt()
+        jacobian = _LogDetJacobian(barrier_jacobian(basis, values, roots), odds)
+        return Linearization(_compose(values, basis), jacobian, rate)
 
     def compliance(self, jacobian: Jacobian, step: Tensor, rho: Tensor) -> Jacobian:
         # D/(1 − D) has the weights xᵢxⱼ/(step μ), so it is a congruence. That needs no `rho`.
-        assert isinstance(jacobian, SymmetricSpectral)
-        slopes = jacobian.weights.diagonal(dim1=-2, dim2=-1)
-        return Congruence(jacobian.basis, (slopes / (1 - slopes).clamp_min(1e-16)).sqrt()).scaled(
-            step
-        )
+        assert isinstance(jacobian, _LogDetJacobian)
+        return Congruence(jacobian.basis, jacobian.odds).scaled(step)
 
     def _smooth(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         matrices = u.unflatten(-1, (-1, self.order, self.order))

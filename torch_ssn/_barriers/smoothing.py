@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..atoms import PSD, SOC, Atom, Box
+from ..atoms._asymptotics import without_huge
 from ..atoms._calculus import map_leaves
 from ..atoms._logarithm import barrier_prox
 from ..jacobians import Diagonal, Jacobian
@@ -41,8 +42,9 @@ class _SoftBox(_Soft, Box):
     """−μ Σ log(xᵢ − lowerᵢ) + log(upperᵢ − xᵢ) over the finite sides. Equalities stay exact."""
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
-        has_lower, has_upper = self.lower.isfinite(), self.upper.isfinite()
-        lower, upper = self.lower.nan_to_num(0, 0, 0), self.upper.nan_to_num(0, 0, 0)
+        lower, upper = without_huge(self.lower, self.upper)
+        has_lower, has_upper = lower.isfinite(), upper.isfinite()
+        lower, upper = torch.where(has_lower, lower, 0.0), torch.where(has_upper, upper, 0.0)
         fixed, free = self.lower >= self.upper, ~(has_lower | has_upper)
         both = has_lower & has_upper & ~fixed
         # Work with the distance to the nearer bound, for which the far one is a small correction.

@@ -19,6 +19,7 @@ from .system import STREAMING, DirectSolver, LinearSolver, System
 _CG_STEP_OVERHEAD = 3e6  # the small operations of one step
 _CG_STEPS = 150  # more than is usual, because a factorisation is the more reliable
 _HOST_OVERHEAD = 2e6
+_UNPACKING_OVERHEAD = 6e6
 _DENSE_ENTRIES = 1 << 27  # in all the matrices of one factorisation
 _SPARSE_ROW = 30  # mean entries per row and column, above which a sparse factor fills in
 _SURELY_SMALL = 6000  # an order at which even a full sparse factor is bearable
@@ -89,7 +90,12 @@ class _Choice:
             return known
         options = list(self._dense())
         if on_host and not known:
-            known = self._sparse(rival, min((o.cost for o in options), default=math.inf))
+            # Without a rival, many systems follow; each dense one would unpack the sparse matrix.
+            unpacking = _UNPACKING_OVERHEAD / self.batch if rival == math.inf else 0
+            dense = min((option.cost for option in options), default=math.inf)
+            known = self._sparse(rival, dense + unpacking)
+            if known and known[0].cost < unpacking:
+                return known
         return options + known
 
     def _dense(self) -> Iterator[_Option]:

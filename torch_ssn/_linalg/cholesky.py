@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from .._indexing import dot
 from ..jacobians import Diagonal
 from ..jacobians._base import Factor
 from ..jacobians._diagonal import ScaledColumns
@@ -14,6 +15,9 @@ from ..operators import Operator
 from ..operators._dense import times
 from .gram import weighted_gram
 from .system import Refined, System
+
+_REFINED = 1e-5  # the relative residual that ends refinement
+_MOST_REFINEMENTS = 6
 
 
 class PrimalSchur:
@@ -72,19 +76,32 @@ class _RowSchur(ABC):
             matrix.diagonal(dim1=-2, dim2=-1).add_(system.H.entries)
         else:
             matrix += system.H.apply(_units(matrix.shape[-1], system.sigma)).transpose(0, 1)
+        # Below its rounding, a pivot that happens to stay positive would be noise.
+        matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + torch.finfo(matrix.dtype).eps ** 0.83)
         self.system, self.cholesky = system, Cholesky(matrix)
 
     @abstractmethod
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def refined(self, a: Tensor, r: Tensor) -> Refined:
-        # dx grows by an increment: computing it afresh from dy would bring the rounding back.
-        system = self.system
-        dx, dy = self.solve(a, r, system.sigma)
-        more_y = self.cholesky.solve(r - system.K.forward(dx) - system.H.apply(dy))
-        dx = dx + system.D.apply(system.K.adjoint(more_y))
+        """By conjugate gradients, which also undo a shift of the diagonal."""
+        K, D, H, weights = self.system.K, self.system.D, self.system.H, self.system.z_unit
+        dx, dy = self.solve(a, r, self.system.sigma)
+        miss, enough = r - K.forward(dx) - H.apply(dy), _REFINED**2 * dot(r, r / weights)
+        direction, last = torch.zeros_like(dy), torch.ones_like(enough)
+        for _ in range(_MOST_REFINEMENTS):
+            if not (dot(miss, miss / weights) > enough).any():
+                break
+            guess = self.cholesky.solve(miss)
+            energy = dot(guess, miss)
+            direction, last = guess + (energy / last).nan_to_num_(0, 0, 0) * direction, energy
+            # dx grows by increments: computing it afresh from dy would bring the rounding back.
+            move = D.apply(K.adjoint(direction))
+            image = K.forward(move) + H.apply(direction)
+            length = (energy / dot(direction, image)).nan_to_num_(0, 0, 0)
+            dx, dy, miss = dx + length * move, dy + length * direction, miss - length * image
         # No noise is reported: `Cholesky` has regularised where it had to, and more would stall.
-        return Refined(dx, dy + more_y, torch.zeros_like(dx), torch.zeros_like(dy))
+        return Refined(dx, dy, torch.zeros_like(dx), torch.zeros_like(dy))
 
 
 class DualSchur(_RowSchur):

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._indexing import scatter_sum
+from .._indexing import padded_nonzero, scatter_sum
 from ..jacobians import Jacobian
 from ..jacobians._blocks import leaves
 from ..jacobians._congruence import Congruence
@@ -28,14 +28,18 @@ class _Block(NamedTuple):
     matrix: Jacobian
     size: int
     m: int
+    cached: Callable[[str, Callable], Any]  # keeps a value with K
 
     def cost(self) -> float:
         return min(self._pairs_cost(), self._rows_cost())
 
     def gram(self) -> Tensor:
-        if isinstance(self.matrix, Congruence) and self._pairs_cost() < self._rows_cost():
-            return self._by_pairs(self.matrix)
-        return self._by_rows()
+        matrix = self.matrix
+        if not isinstance(matrix, Congruence):
+            return self._by_rows()
+        if matrix.basis.shape[1] > 1 and len(matrix.basis) * self.m * self.size <= 4 * _PIECE:
+            return self._by_cones(matrix)
+        return self._by_pairs(matrix) if self._pairs_cost() < self._rows_cost() else self._by_rows()
 
     def _pairs_cost(self) -> float:
         fits = isinstance(self.matrix, Congruence) and self.matrix.basis.shape[1] == 1
@@ -52,14 +56,36 @@ class _Block(NamedTuple):
         X, order = matrix.matrices[:, 0], matrix.basis.shape[-1]
         a, b = columns // order, columns % order
         with_a, with_b = X[..., a], X[..., b]
-        half = X.new_zeros(len(X), self.m, len(rows))
+        total, halves = X.new_zeros(len(X), self.m, self.m), values.unsqueeze(1) / 2
         for some in torch.arange(len(rows), device=X.device).split(max(_CACHED // len(rows), 1)):
             own_a, own_b = a[some], b[some]
             pairs = with_a.index_select(1, own_a).mul_(with_b.index_select(1, own_b))
             pairs.addcmul_(with_b.index_select(1, own_a), with_a.index_select(1, own_b))
-            half.index_add_(1, rows[some], pairs.mul_(values[:, some, None]))
-        total = X.new_zeros(len(X), self.m, self.m)
-        return total.index_add_(1, rows, half.mul_(values.unsqueeze(1) / 2).mT.contiguous())
+            sums = X.new_zeros(len(X), len(some), self.m)
+            sums.scatter_add_(-1, rows.expand_as(pairs), pairs.mul_(halves))
+            total.index_add_(1, rows[some], sums.mul_(values[:, some, None]))
+        return total
+
+    def _by_cones(self, matrix: Congruence) -> Tensor:
+        """For many small cones, each of which meets only some of the rows."""
+        X, (rows, local) = matrix.matrices, self.cached("local rows", self._local_rows)
+        half = (local.flatten(2, 3) @ X).unflatten(2, local.shape[2:4])
+        grams = half.flatten(3) @ half.mT.flatten(3).mT  # tr(AᵢX AⱼX)
+        places = rows.unsqueeze(-1) * self.m + rows.unsqueeze(-2)
+        return scatter_sum(grams.flatten(1), places.view(1, -1), self.m**2).view(-1, self.m, self.m)
+
+    def _local_rows(self) -> tuple[Tensor, Tensor]:
+        """The rows that meet each cone, (C, r), and their symmetric matrices, (B, C, r, n, n)."""
+        assert isinstance(self.matrix, Congruence)
+        (rows, columns, values), (count, order) = self.entries, self.matrix.basis.shape[1:3]
+        cones, within = columns // order**2, columns % order**2
+        meets = torch.zeros(count, self.m, dtype=torch.bool, device=rows.device)
+        meets[cones, rows] = True
+        index, _ = padded_nonzero(meets)
+        local = values.new_zeros(len(values), *index.shape, order**2)
+        local[:, cones, meets.cumsum(-1)[cones, rows] - 1, within] = values / 2
+        local = local.unflatten(-1, (order, order))
+        return index, local + local.mT
 
     def _by_rows(self) -> Tensor:
         rows, columns, values = self.entries
@@ -80,11 +106,14 @@ def _blocks(K: Operator, D: Jacobian, like: Tensor) -> Iterator[_Block]:
     starts, parts = zip(*leaves(D))
     for start, stop, part in zip(starts, (*starts[1:], K.size[1]), parts):
         order = part.basis.shape[-1] if isinstance(part, Congruence) else 1
-        entries = K.cached(
-            f"cut {start} {stop} {order}", partial(_cut, K, like, start, stop, order)
-        )
+        cached = partial(_cached, K, f"{start} {stop} {order}")
+        entries = cached("cut", partial(_cut, K, like, start, stop, order))
         if len(entries.rows):
-            yield _Block(entries, part, stop - start, K.size[0])
+            yield _Block(entries, part, stop - start, K.size[0], cached)
+
+
+def _cached(K: Operator, block: str, key: str, compute: Callable) -> Any:
+    return K.cached(f"{key} {block}", compute)
 
 
 def _cut(K: Operator, like: Tensor, start: int, stop: int, order: int) -> Entries:
@@ -104,7 +133,8 @@ def gram_cost(K: Operator, D: Jacobian, like: Tensor) -> float:
 
 def weighted_gram(K: Operator, D: Jacobian, like: Tensor) -> Tensor:
     """K D Kᵀ, (B, m, m), for a K with explicit entries."""
-    total = like.new_zeros(len(like), K.size[0], K.size[0])
-    for block in _blocks(K, D, like):
-        total += block.gram()
-    return total
+    grams = (block.gram() for block in _blocks(K, D, like))
+    total = next(grams, None)
+    if total is None:
+        return like.new_zeros(len(like), K.size[0], K.size[0])
+    return reduce(Tensor.add_, grams, total.expand(len(like), -1, -1).contiguous())

@@ -13,6 +13,7 @@ from .metric import Metric
 from .outcome import RUNNING
 
 _MARGIN = 1e7  # any solution would have to be this many times larger than the iterate and the data
+_RUNAWAY = 1e-4
 
 
 def certify(
@@ -43,7 +44,8 @@ def certify(
     z_terms, allowed = horizon(model.g, image)
     miss = norm((image - allowed) / z_root) * dual
     if model.Q is not None:
-        miss = miss + norm(model.Q.forward(ray) * x_root) * primal
+        # The iterate runs along the ray, so its size says little about that of a solution.
+        miss = miss + norm(model.Q.forward(ray) * x_root) * sizes[0].maximum(_RUNAWAY * primal)
     terms = [x_terms, z_terms] if model.c is None else [x_terms, z_terms, model.c * ray]
     unbounded = _falls(torch.cat(terms, -1), margin * miss, noise) & ~infeasible
 

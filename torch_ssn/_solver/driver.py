@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from .outcome import Job, Outcome
 from .sieve import sieving_pays, solve_by_sieving
 
 _CHUNK_ENTRIES = 1 << 25  # of working memory for the items that are solved together
+_FAR = 1e-7  # a residual above which a stall may mean that there is no solution
 
 
 @dataclass(eq=False)
@@ -69,20 +70,39 @@ def _solve_in_chunks(task: Task, job: Job) -> Outcome:
         part = task if items is None else task.select(items)
         solve = solve_by_sieving if sieving_pays(part.model, part.like) else solve_by_newton
         outcome = solve(part.model, part.like, part.start, job)
-        parts.append((items, _infeasible_first(part, outcome, job)))
+        parts.append((items, _with_verdicts(part, outcome, job)))
     return Outcome.merge(parts)
 
 
-def _infeasible_first(task: Task, outcome: Outcome, job: Job) -> Outcome:
-    """A falling ray shows that an item is unbounded only if it has a feasible point."""
+def _with_verdicts(task: Task, outcome: Outcome, job: Job) -> Outcome:
+    """Seek certificates again where one is missing, or is not enough."""
+    suspect = (outcome.status == Status.INACCURATE) & (outcome.residual > _FAR)
     has_ray = outcome.status == Status.UNBOUNDED
-    if task.model.g.finite or not has_ray.any():
+    if not (suspect | has_ray).any():
         return outcome
-    check = solve_by_newton(task.model.replace(c=None), task.like, None, job)
-    empty = has_ray & (check.status == Status.INFEASIBLE)
+    if job.method != "auto":  # primal-dual steps wander too much to trace a ray
+        job = replace(job, method="auto")
+        outcome = _overruled(task, outcome, suspect, job)
+    if task.model.g.finite or task.model.c is None:
+        return outcome
+    # A ray shows unboundedness only if there is a feasible point. It also blurs a proof of none.
+    task = task.replace(model=task.model.replace(c=None))
+    return _overruled(
+        task, outcome, has_ray | (suspect & (outcome.status != Status.INFEASIBLE)), job
+    )
+
+
+def _overruled(task: Task, outcome: Outcome, which: Tensor, job: Job) -> Outcome:
+    """With any certificate that a new solve of the items `which` finds."""
+    items = which.squeeze(-1).nonzero().squeeze(-1)
+    if len(items) == 0:
+        return outcome
+    check = solve_by_newton(task.model.select(items), task.like[items], None, job)
+    check = check.select((which.squeeze(-1).cumsum(0) - 1).clamp_min(0))
+    proved = which & ((check.status == Status.INFEASIBLE) | (check.status == Status.UNBOUNDED))
     return outcome.replace(
-        iterate=check.iterate.where(empty, outcome.iterate),
-        status=torch.where(empty, check.status, outcome.status),
+        iterate=check.iterate.where(proved, outcome.iterate),
+        status=torch.where(proved, check.status, outcome.status),
     )
 
 

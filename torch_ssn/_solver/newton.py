@@ -13,6 +13,8 @@ from .._barriers import Barrier
 from .._indexing import norm
 from .._model import Iterate, Model
 from .._solution import Status
+from ..atoms import PSD
+from ..atoms._calculus import parts_of
 from ..operators import Dense, Operator, Sparse
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
@@ -31,6 +33,7 @@ _USELESS = 0.7  # and one with a residual above this is dropped
 _ASTRAY = 1e6  # so is one this much larger than the data
 _ROUGH_STEPS = 30
 _QUICK_STEPS = 12  # before path following takes over
+_PATIENT_STEPS = 150  # the same, where its steps are dear
 _SMALL = 1 << 14  # entries of a matrix
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 
@@ -53,6 +56,9 @@ def solve_by_newton(
 
     if start is None and not torch.as_tensor(barrier.degree()).any():
         return _retry(solve_without_kinks(model, like, job), job, thorough)
+    if _path_is_dear(model, barrier):
+        patient = replace(job, max_iter=min(job.max_iter, _PATIENT_STEPS))
+        return _retry(_on_exact_equation(model, like, start, patient), job, thorough)
     if not is_quick:
         return thorough(None, None, job)
     quick = _on_exact_equation(
@@ -70,6 +76,13 @@ def _quick_steps_pay(model: Model) -> bool:
     if is_linear:
         return False
     return model.K.is_dense or model.K.is_selection or not model.g.indicator
+
+
+def _path_is_dear(model: Model, barrier: Barrier) -> bool:
+    """Semidefinite blocks fill its system, which has an order of n² with entrywise bounds."""
+    m, n = model.K.size
+    is_full = any(isinstance(part, PSD) for part in parts_of(model.p)[0]) and m < 2 * n
+    return is_full and m**3 > 1e10 + 1e5 * barrier.cost * barrier.size
 
 
 def _unpacked(model: Model, like: Tensor) -> Model:

@@ -48,6 +48,7 @@ class _Walk(Batched):
     length: Tensor
     boost: Tensor
     final_mu: Tensor  # about the μ at which the gap meets the tolerance
+    waits: Tensor  # whether the next step keeps μ
 
     def iterate(self, point: PathPoint) -> Iterate:
         X, Z = point.P.split_with_sizes(self.model.K.size[::-1], -1)
@@ -67,11 +68,11 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
     if first is None:
         return None
     one = torch.ones_like(like)
-    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one, one * torch.inf)
+    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one, one * torch.inf, one < 0)
     roster, best = Roster(like), Best.none(walk.iterate(walk.point))
     for step in count():
         # μ bounds the gap from below, so most steps need no closer look.
-        telling = ((walk.point.mu <= walk.final_mu) | (walk.length < _STUCK)).any()
+        telling = ((walk.point.mu <= walk.final_mu) | (walk.length < _STUCK) | walk.waits).any()
         if step % _LOOK_EVERY == 0 or telling or job.verbose or job.is_over(step):
             best, status = _inspect(walk, best, step, job)
             if roster.any_finished(status):
@@ -82,14 +83,19 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
 
         newton = SmoothingStep(walk.model, walk.barrier, walk.scales, walk.point, walk.length)
         walk.before, boost = walk.point, (walk.boost / 2).clamp_min(1)
-        walk.point, walk.length, walk.boost = newton.take(boost)
+        walk.point, walk.length, walk.boost = newton.take(boost, walk.waits)
     return roster.outcome()
 
 
 def _inspect(walk: _Walk, best: Best, step: int, job: Job) -> tuple[Best, Tensor]:
     now, (errors, objective) = walk.iterate(walk.point), _errors(walk)
     walk.final_mu = 3 * job.tol * objective / (walk.barrier.degree() + 1)
-    best = best.offer(now, errors.amax(-1, keepdim=True))
+    # If only feasibility is missing, a step at this μ gains more than one at a lower, noisier μ.
+    residual = errors.amax(-1, keepdim=True)
+    in_vain = walk.waits & (residual > 0.7 * best.residual)
+    walk.waits = (errors[:, 2:].amax(-1, keepdim=True) <= job.tol) & ~in_vain
+    best = best.offer(now, residual)
+    best.age = best.age.masked_fill(~residual.isfinite(), _STALL)
     status = best.status(step, job.tol, job, _STALL)
     if job.verbose:
         print_row(step, "mu", errors[:, :1], errors[:, 2:3], walk.point.mu)

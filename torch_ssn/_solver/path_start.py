@@ -16,6 +16,7 @@ from ..jacobians import BlockDiagonal, Diagonal, Jacobian
 
 _SWEEPS = 4
 _FIRST_MU = 100.0  # times the primal and the dual size
+_ROUNDING = 1e-14  # a bound this small beside another is a zero with rounding in it
 DELTA = 1e-8  # regularises y
 
 
@@ -82,7 +83,8 @@ def first_point(model: Model, barrier: Barrier, like: Tensor) -> tuple[PathPoint
     root = unit.sqrt()
     P, lower, upper = barrier.landmarks(torch.zeros_like(unit))
     sides = torch.cat([lower / root, upper / root], -1).abs()
-    typical = sides.masked_fill(sides == 0, torch.nan).nanmedian(-1, keepdim=True).values
+    is_zero = sides <= _ROUNDING * sides.amax(-1, keepdim=True)
+    typical = sides.masked_fill(is_zero, torch.nan).nanmedian(-1, keepdim=True).values
     typical = typical.nan_to_num(0.0)
     smallest = sides.masked_fill(sides == 0, torch.inf).amin(-1, keepdim=True).nan_to_num(0, 0, 0)
     bend = torch.zeros_like(like)

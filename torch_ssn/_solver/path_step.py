@@ -17,10 +17,11 @@ from .._linalg import DirectSolver
 from .._model import Model
 from .path_start import DELTA, PathPoint, Scales, factor, point_at
 
-_RHO = 1e-9  # regularises x and z
+_RHO = 1e-10  # regularises x and z
 _STEP_RANGE = 1e3
 _LADDER = (1, 0.9, 0.7, 0.5, 0.35, 0.24, 0.16, 0.1, 0.06, 0.03, 0.01, 3e-3, 1e-3)
-_LADDER_ENTRIES = 30000  # as many rungs are tried at once as fit in this
+_LADDER_ENTRIES = 10000  # as many rungs are tried at once as fit in this
+_KEPT = (0.01, 0.3)  # the part of μ that a full step keeps
 _SHORT, _LIFT = 0.2, 3.0  # after a short step, μ is lifted
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
 _MOST_BOOST = 1e5
@@ -50,8 +51,8 @@ class SmoothingStep:
         self.drift = self.mu * self.at.rate
         self.width = (self.step * self.mu).sqrt_()
 
-    def take(self, boost: Tensor) -> tuple[PathPoint, Tensor, Tensor]:
-        """The next point, the step length, and the boost that was needed."""
+    def take(self, boost: Tensor, waits: Tensor) -> tuple[PathPoint, Tensor, Tensor]:
+        """The next point, the step length, and the boost that was needed. `waits` keeps μ."""
         # Predict: aim at μ = 0.
         for attempt in range(4):
             self._factor(boost)
@@ -61,7 +62,7 @@ class SmoothingStep:
                 break
             boost = torch.where(unstable, 30 * boost, boost)
         length = self._search(direction, torch.ones_like(boost), 1.0, _LADDER[1:])
-        fall = 1 - (1 - length).square().clamp(0.01, 0.3)
+        fall = 1 - (1 - length).square_().clamp_(*_KEPT)
 
         # Correct for the prox's curvature along that direction, found by a finite difference.
         h = _CURVE_PROBE * length
@@ -69,7 +70,8 @@ class SmoothingStep:
             torch.addcmul(self.u, h, direction.u), self.step, self.mu * (1 - h)
         )
         curve = (probe - self.at.value).addcmul_(h, direction.P, value=-1).mul_(length / h.square())
-        direction, _ = self._solve(curve.addcmul_(fall, self.drift, value=-1), check=False)
+        shift = curve.addcmul_(fall, self.drift, value=-1).masked_fill_(waits, 0.0)
+        direction, fall = self._solve(shift, check=False)[0], fall.masked_fill_(waits, 0.0)
         length = self._search(direction, fall, 2.0, _LADDER)
 
         u, y = (

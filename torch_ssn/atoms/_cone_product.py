@@ -34,9 +34,10 @@ class ConeProduct(Atom):
         self.box = box or Box()
         linear, floors, second_order = [], [], []
         semidefinite: dict[int, list[np.ndarray]] = {}
-        start = 0
+        start, mirrors = 0, []
         for kind, count in _checked(cones):
             entries = np.arange(start, start := start + (count**2 if kind == "psd" else count))
+            mirrors.append(entries.reshape(count, count).T.ravel() if kind == "psd" else entries)
             if kind in ("free", "nonneg") or count <= 1:
                 linear.append(entries)
                 floors.append(np.full(count, -math.inf if kind == "free" else 0.0))
@@ -46,6 +47,7 @@ class ConeProduct(Atom):
                 semidefinite.setdefault(count, []).append(entries)
         if start != size:
             raise ValueError(f"cones cover {start} entries, but c has {size}")
+        self.mirror = np.concatenate(mirrors)  # where transposing takes each entry
         self.floor = np.concatenate([np.zeros(0), *floors])
         self.soc_sizes = [len(entries) for entries in second_order]
         self.psd_shapes = [(len(blocks), order, order) for order, blocks in semidefinite.items()]
@@ -53,7 +55,10 @@ class ConeProduct(Atom):
         self.is_sorted = bool((np.diff(self.order) > 0).all())
 
     def bounded_in_cones(self) -> np.ndarray:
-        """The entries of x outside the linear block that have a finite bound in any item."""
+        """The entries of x outside the linear block that have a finite bound in any item.
+
+        Of two mirrored entries, the first stands for both.
+        """
         size, bounded = len(self.order), np.zeros(len(self.order), bool)
         list(self.box.inputs((size,)))  # checks the shapes
         for side in (self.box.lower, self.box.upper):
@@ -64,7 +69,7 @@ class ConeProduct(Atom):
                 finite.reshape(-1, size).any(0) if finite.shape[-1:] == (size,) else finite.any()
             )
         rest = self.order[len(self.floor) :]
-        return rest[bounded[rest]]
+        return rest[(bounded | bounded[self.mirror])[rest] & (rest <= self.mirror[rest])]
 
     def inputs(self, shape: Shape) -> Iterator[Input]:
         return self.box.inputs(shape)

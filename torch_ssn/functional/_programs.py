@@ -71,7 +71,8 @@ def conic(
     rows = _rows(A, lower, upper)
     count = len(rows)
     if box is not None and len(bounded := product.bounded_in_cones()):
-        sides = (_entries(side, bounded) for side in (box.lower, box.upper))
+        pair = bounded, product.mirror[bounded]
+        sides = _larger(box.lower, *pair), -_larger(-box.upper, *pair)
         rows.append(Constraint(Sampling(np.argsort(product.order)[bounded]), *sides))
     if count and not product.is_sorted:
         rows[0].op = Reordered(rows[0].op, product.order)
@@ -88,6 +89,11 @@ def _entries(array: Any, index: np.ndarray) -> Any:
     return array[
         ..., torch.as_tensor(index, device=array.device) if torch.is_tensor(array) else index
     ]
+
+
+def _larger(array: Any, first: np.ndarray, second: np.ndarray) -> Any:
+    larger = torch.maximum if torch.is_tensor(array) else np.maximum
+    return larger(_entries(array, first), _entries(array, second))
 
 
 def _cost(c: Any) -> Any:

@@ -20,12 +20,15 @@ class Congruence(Jacobian):
         return self.cached("X", lambda: (self.basis * self.values.unsqueeze(-2)) @ self.basis.mT)
 
     def apply(self, v: Tensor) -> Tensor:
+        # The skew part goes first: its image could be far larger than the result.
+        matrix = v.unflatten(-1, self.basis.shape[1:])
+        matrix = matrix + matrix.mT
         if v.ndim > 2:
-            image = self.matrices @ v.unflatten(-1, self.basis.shape[1:]) @ self.matrices
+            image = self.matrices @ matrix @ self.matrices
         else:  # in the eigenbasis, rounding does not spill from the large weights to the small
-            rotated = self.basis.mT @ v.unflatten(-1, self.basis.shape[1:]) @ self.basis
+            rotated = self.basis.mT @ matrix @ self.basis
             image = self.basis @ (self._weights() * rotated) @ self.basis.mT
-        return (image + image.mT).mul_(0.5).flatten(-3)
+        return (image + image.mT).mul_(0.25).flatten(-3)
 
     def map(self, function: ScalarFunction) -> Jacobian:
         inner = Diagonal(self.values.square().flatten(1))

@@ -1,0 +1,117 @@
+"""Random programs with a known outcome, and checks of answers that do not use the solver."""
+
+import cvxpy as cp
+import numpy as np
+from support import minimum
+
+import torch_ssn as ssn
+from torch_ssn import functional as F
+
+MIXED = [("psd", 2), ("soc", 3), ("free", 1), ("psd", 3), ("nonneg", 3), ("soc", 4), ("psd", 2)]
+
+
+def blocks(cones):
+    start = 0
+    for kind, size in cones:
+        yield kind, size, slice(start, start := start + (size**2 if kind == "psd" else size))
+
+
+def inside(cones, rng, dual=False):
+    """A point in the interior of the cones, or of their duals."""
+    parts = []
+    for kind, size, _ in blocks(cones):
+        v, M = rng.normal(size=size), rng.normal(size=(size, size))
+        choices = {
+            "free": v * (not dual),
+            "nonneg": abs(v) + 0.1,
+            "soc": np.r_[np.linalg.norm(v[1:]) + 0.5, v[1:]],
+            "psd": (M @ M.T / size + 0.1 * np.eye(size)).ravel(),
+        }
+        parts.append(choices[kind])
+    return np.concatenate(parts)
+
+
+def program(cones, m, seed=0, rank=None):
+    """Strictly feasible on both sides. The rows are in turn =, ≤, ≥ and two-sided."""
+    rng = np.random.default_rng(seed)
+    x = inside(cones, rng)
+    A = rng.normal(size=(m, len(x))) * (rng.random((m, len(x))) < 0.8)
+    kind, slack = np.arange(m) % 4, rng.uniform(0.1, 1, (2, m))
+    lower = np.where(kind == 1, -np.inf, A @ x - slack[0] * (kind > 0))
+    upper = np.where(kind == 2, np.inf, A @ x + slack[1] * (kind > 0))
+    nu = rng.uniform(0.1, 1, m) * np.where(kind == 2, -1, 1)
+    data = {"c": inside(cones, rng, dual=True) - A.T @ nu, "A": A, "lower": lower, "upper": upper}
+    if rank is None:
+        return data | {"cones": cones}
+    L = rng.normal(size=(len(x), rank))
+    floor = np.concatenate([[-np.inf if kind == "free" else 0.0] * size for kind, size in cones])
+    return data | {"Q": L @ L.T, "bounds": (floor, np.inf)}
+
+
+def solve(data, **settings):
+    function = F.conic if "cones" in data else F.qp if "Q" in data else F.lp
+    return function(**data, **settings)
+
+
+def reference(data, mu=0):
+    """(x, objective) by CVXPY; with `mu`, of the barrier problem."""
+    x = cp.Variable(len(data["c"]))
+    objective, constraints, slacks, logs = data["c"] @ x, [], [], []
+    if "Q" in data:
+        objective += cp.quad_form(x, cp.psd_wrap(data["Q"])) / 2
+    if "l1" in data:
+        objective += data["l1"] * cp.norm1(x)
+    sides = [(data["A"] @ x, data["lower"], data["upper"])]
+    for value, lower, upper in sides + ([(x, *data["bounds"])] if "bounds" in data else []):
+        lower, upper = (np.broadcast_to(side, value.shape) for side in (lower, upper))
+        if (equal := lower == upper).any():
+            constraints.append(value[equal] == lower[equal])
+        for sign, side in ((1, lower), (-1, upper)):
+            if (own := (abs(side) < 1e20) & ~equal).any():
+                slacks.append(sign * (value[own] - side[own]))
+    for kind, size, own in blocks(data.get("cones", [])):
+        if kind == "nonneg" or (kind != "free" and size == 1):
+            slacks.append(x[own])
+        elif kind == "soc":
+            root = cp.Variable()  # √(t² − ‖z‖²)
+            constraints.append(cp.norm(cp.hstack([x[own][1:], root])) <= x[own][0])
+            logs += [cp.log(root)] if mu else []
+        elif kind == "psd":
+            X = cp.Variable((size, size), PSD=True)
+            constraints.append(cp.vec(X, order="C") == x[own])
+            logs.append(cp.log_det(X))
+    if mu:
+        minimum(objective - mu * sum(logs + [cp.sum(cp.log(s)) for s in slacks]), constraints)
+    else:
+        minimum(objective, constraints + [slack >= 0 for slack in slacks])
+    return x.value, objective.value
+
+
+def outside(x, cones, dual=False):
+    """How far x is from the cones, or from their duals."""
+    worst = 0.0
+    for kind, size, own in blocks(cones):
+        part = x[own]
+        if kind == "free":
+            miss = abs(part).max() * dual
+        elif kind == "nonneg":
+            miss = -part.min()
+        elif kind == "soc":
+            miss = np.linalg.norm(part[1:]) - part[0]
+        else:
+            X = part.reshape(size, size)
+            miss = max(-np.linalg.eigvalsh(X + X.T)[0] / 2, abs(X - X.T).max() * (not dual))
+        worst = max(worst, miss)
+    return worst
+
+
+def proves(status, x, nu, c, A, lower, upper, cones, tol=1e-6):
+    """Whether the ray in `nu` shows infeasibility, or the one in x unboundedness."""
+    if status == ssn.Status.INFEASIBLE:
+        side = np.where(nu > 0, upper, lower)
+        known = np.isfinite(side)
+        miss = max(outside(A.T @ nu, cones, dual=True), abs(nu * ~known).max())
+        return miss < -tol * (side[known] @ nu[known])
+    image = A @ x
+    misses = np.r_[image * np.isfinite(upper), -image * np.isfinite(lower), outside(x, cones)]
+    return status == ssn.Status.UNBOUNDED and misses.max() < -tol * (c @ x)
