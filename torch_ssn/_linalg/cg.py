@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._indexing import dot
 from ..jacobians._base import Factor
+from .stiff import stiff_rows
 from .system import System
 
-_MAX_STEPS = 500
+_MAX_STEPS = 3000
+_PATIENCE = 500  # steps, in which the residual must fall threefold
 _STEPS_PER_SYNC = 4
 
 LinearMap = Callable[[Tensor], Tensor]
@@ -45,7 +47,8 @@ class PrimalCG:
         curvature = system.K.squared(system.sigma).adjoint(self.inverse.diagonal())
         if system.Q is not None:
             curvature = curvature + system.Q.diagonal(system.sigma)
-        self.jacobi = (1 + W.reduce_diagonal(curvature)).reciprocal()
+        factored = stiff_rows(system, W, self.inverse.diagonal(), curvature)
+        self.precondition = factored or W.preconditioner(curvature)
         # A residual in s matters less along the directions that D stretches beyond sigma.
         stretch = W.reduce_diagonal(
             (system.sigma * system.x_unit).reciprocal().expand_as(curvature)
@@ -61,7 +64,7 @@ class PrimalCG:
             return s + W.reduce(force if Q is None else force + Q.forward(dx))
 
         rhs = W.reduce(a + K.adjoint(self.inverse.apply(r)))
-        dx = W.expand(conjugate_gradients(schur, rhs, self.jacobi.mul, self.weights, error))
+        dx = W.expand(conjugate_gradients(schur, rhs, self.precondition, self.weights, error))
         return dx, self.inverse.apply(r - K.forward(dx))
 
 
@@ -75,7 +78,13 @@ def conjugate_gradients(
     for step in range(_MAX_STEPS):
         if step % _STEPS_PER_SYNC == 0:
             # Finished items stop moving, so that an answer does not depend on its batch.
-            active = (dot(residual, weights * residual) > error.square()) | (step == 0)
+            size = dot(residual, weights * residual)
+            if step == 0:
+                active, least, mark = torch.ones_like(size, dtype=torch.bool), size, size
+            else:
+                active, least = active & (size > error.square()), least.minimum(size)
+            if step % _PATIENCE == 0 and step:
+                active, mark = active & (least < mark / 9), least
             if not active.any():
                 break
         image = apply(direction)

@@ -53,7 +53,9 @@ def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job
         image = K.adjoint(curvature * K.forward(root * v))
         return root * (image if model.Q is None else image + model.Q.forward(root * v))
 
-    step = metric.x / _norm_of(hessian, x[: max(len(root), len(curvature), K.batch_size())])
+    step = metric.x / largest_eigenvalue(
+        hessian, x[: max(len(root), len(curvature), K.batch_size())]
+    )
     ahead, age = x, torch.zeros_like(x[:, :1])
     ages = torch.arange(1, _ROUND + 1, device=x.device).view(-1, 1, 1)
     for _ in range(_ROUNDS):
@@ -73,8 +75,10 @@ def _primal_dual_splitting(model: Model, metric: Metric, start: Iterate, job: Jo
     """Relaxed Condat–Vũ steps, which are those of ADMM when K is the identity."""
     K, Q, x, y = model.K, model.Q, start.x, start.y
     x_root, z_root = metric.roots()
-    coupling = _norm_of(lambda v: x_root * K.adjoint(K.forward(x_root * v) / metric.z), x).sqrt()
-    bend = 0.0 if Q is None else _norm_of(lambda v: x_root * Q.forward(x_root * v), x)
+    coupling = largest_eigenvalue(
+        lambda v: x_root * K.adjoint(K.forward(x_root * v) / metric.z), x
+    ).sqrt()
+    bend = 0.0 if Q is None else largest_eigenvalue(lambda v: x_root * Q.forward(x_root * v), x)
     relaxation = _RELAXATION if Q is None else 1.0
     balance = torch.ones_like(coupling)
     for done in range(_ROUNDS):
@@ -99,9 +103,11 @@ def _is_near(residual: Tensor) -> bool:
     return bool(residual.nan_to_num(0.0).clamp(_NEAR / 3, 1).log().mean().exp() <= _NEAR)
 
 
-def _norm_of(symmetric: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """The largest eigenvalue of a semidefinite map, by power iteration; 1 if the map is zero."""
+def largest_eigenvalue(
+    symmetric: Callable[[Tensor], Tensor], like: Tensor, steps: int = _POWER_STEPS
+) -> Tensor:
+    """Of a semidefinite map, by power iteration; 1 if the map is zero."""
     vector = random_like(like, like.shape[-1])
-    for _ in range(_POWER_STEPS):
+    for _ in range(steps):
         vector = symmetric(vector / norm(vector))
     return torch.where(norm(vector) > 0, norm(vector) * 1.02, 1.0)

@@ -27,6 +27,7 @@ from .optimality import measure
 from .outcome import Job, Outcome
 from .path import barrier_for, follow_path
 from .polish import polish, solve_without_kinks
+from .splitting import patience_for, solve_by_splitting
 
 _STALE = 0.05  # a warm start with a larger residual first takes first-order steps
 _USELESS = 0.7  # and one with a residual above this is dropped
@@ -42,6 +43,21 @@ def solve_by_newton(
     model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool = False
 ) -> Outcome:
     """A `trusted` start goes straight to the first-order steps; any other is tested first."""
+    patience = patience_for(model, like) if job.method == "auto" and job.max_iter > 0 else 0
+    if not patience:
+        return _by_newton_steps(model, like, start, job, trusted)
+
+    def finish(items: Tensor, reached: Iterate, job: Job) -> Outcome:
+        return _by_newton_steps(model.select(items), like[items], reached, job, False)
+
+    metric = choose_metric(model, like)
+    start = model.zeros(like) if start is None else _unless_astray(model, metric, start)
+    return _retry(solve_by_splitting(model, metric, start, job, patience), job, finish)
+
+
+def _by_newton_steps(
+    model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool
+) -> Outcome:
     barrier = (
         barrier_for(model, like) if job.method == "auto" and not _is_regression(model) else None
     )
@@ -54,7 +70,7 @@ def solve_by_newton(
             return _on_path(model, barrier, like, reached, job)
         return _on_path(model.select(items), barrier.select(items), like[items], reached, job)
 
-    if start is None and not torch.as_tensor(barrier.degree()).any():
+    if start is None and not (torch.zeros_like(like) + barrier.degree()).any():
         return _retry(solve_without_kinks(model, like, job), job, thorough)
     if _path_is_dear(model, barrier):
         patient = replace(job, max_iter=min(job.max_iter, _PATIENT_STEPS))

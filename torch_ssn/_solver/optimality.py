@@ -65,6 +65,8 @@ def confirm(model: Model, metric: Metric, point: Point, errors: Errors) -> Tenso
     forces = largest(point.pull)
     if model.c is not None:
         forces = forces.maximum(largest(model.c))
+    elif model.Q is None and model.p.indicator:  # the terms pull only against each other
+        forces = forces.maximum(largest(model.K.squared(floor).adjoint(y.square())).sqrt())
     primal = largest(F.y / (largest(point.KX).maximum(largest(point.Z)) + floor * z_root))
     dual = largest(stationarity / (forces + floor / x_root))
     gap = dot(y, F.y).abs() + dot(point.X, stationarity).abs() + dot(point.Z, z_error).abs()

@@ -33,6 +33,9 @@ class Atom(Parametrized, ABC):
     indicator: bool = False
     """f is 0 on a set and infinite off it."""
 
+    costly: ClassVar[bool] = False
+    """The prox decomposes a matrix."""
+
     traceable: ClassVar[bool] = True
     """Autograd through `prox` gives its derivatives in u. If not, the Jacobian supplies the first
     derivative, and a second is an error. Parameters always get theirs by autograd."""

@@ -205,6 +205,13 @@ def map_leaves(atom: Atom, function: Callable[[Atom], Atom]) -> Atom:
     return function(atom)
 
 
+def leaves_of(atom: Atom) -> list[Atom]:
+    """The atoms that it is made of."""
+    if isinstance(atom, BlockSum):
+        return [leaf for part in atom.parts for leaf in leaves_of(part)]
+    return leaves_of(atom.atom) if isinstance(atom, _Wrapper) else [atom]
+
+
 def anchor(atom: Atom, zeros: Tensor) -> Tensor:
     """A point on the scale of the atom's data: its shift, moved into its domain."""
     if isinstance(atom, BlockSum):

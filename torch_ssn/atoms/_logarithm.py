@@ -10,6 +10,8 @@ from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ._common import Penalty, nonzero, safe_sqrt
 from ._semidefinite import EigenvalueAtom
 
+_LAG = 0.3
+
 
 def barrier_prox(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
     """The root x ≥ 0 of x² − ux = strength, and r = √(u² + 4 strength). The slope is x/r."""
@@ -48,6 +50,19 @@ class NegLogDet(Penalty, EigenvalueAtom):
     """−lam log det X on symmetric positive definite matrices; with shape (C, n, n), a sum of C."""
 
     parameters = {"lam": SCALAR}
+    tracker: _LaggedBasis | None = None
+
+    def approximate(self) -> NegLogDet:
+        return self.replace(tracker=_LaggedBasis())
+
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        matrices, strength = self.matrices(u), (step * self.lam)[..., None]
+        if self.tracker and (estimate := self.tracker.prox(matrices, strength)) is not None:
+            return estimate.flatten(1)
+        eigenvalues, basis = torch.linalg.eigh(matrices)
+        if self.tracker:
+            self.tracker.basis = basis
+        return self.compose(barrier_prox(eigenvalues, strength)[0], basis)
 
     def value(self, x: Tensor) -> Tensor:
         matrices = x.unflatten(-1, (-1, *self.shape[-2:])).nan_to_num(0.0, 0.0, 0.0)
@@ -57,6 +72,32 @@ class NegLogDet(Penalty, EigenvalueAtom):
         eigenvalues, basis = self.decompose(u)
         values, roots = barrier_prox(eigenvalues, (step * self.lam)[..., None])
         return self.compose(values, basis), barrier_jacobian(basis, values.detach(), roots.detach())
+
+
+class _LaggedBasis:
+    """The prox to first order about an earlier eigenbasis, for as long as that is accurate."""
+
+    def __init__(self) -> None:
+        self.basis: Tensor | None = None
+        self.last: Tensor | None = None
+
+    def prox(self, matrices: Tensor, strength: Tensor) -> Tensor | None:
+        basis, last, self.last = self.basis, self.last, matrices
+        if basis is None or last is None or basis.dtype != matrices.dtype:
+            return None
+        turned = basis.mT @ matrices @ basis
+        diagonal = turned.diagonal(dim1=-2, dim2=-1)
+        values, roots = barrier_prox(diagonal, strength)
+        diagonal.zero_()
+        # The second-order term must be small beside the move since the last call.
+        inverse = _pair_sums(roots).reciprocal_()
+        error = 4 * strength / roots * (turned.square() * inverse / roots[..., None, :]).sum(-1)
+        move = torch.linalg.matrix_norm(matrices - last)
+        if not (torch.linalg.vector_norm(error, dim=-1) <= _LAG * move).all():
+            return None
+        turned.mul_(_pair_sums(values)).mul_(inverse)
+        diagonal.copy_(values)
+        return basis @ turned @ basis.mT
 
 
 def barrier_jacobian(basis: Tensor, values: Tensor, roots: Tensor) -> SymmetricSpectral:

@@ -22,7 +22,7 @@ class EigenvalueAtom(Atom):
     """A function of the eigenvalues of a symmetric matrix, infinite on other matrices."""
 
     finite = False
-    traceable = False
+    costly, traceable = True, False
 
     def bind(self, shape: Shape, frame: Frame) -> Any:
         if len(shape) < 2 or shape[-1] != shape[-2]:

@@ -13,13 +13,14 @@ from ..jacobians import Diagonal, Jacobian, SingularSpectral, Unfolding
 from ._common import Penalty, nonzero, rank_one
 from ._l1 import soft_threshold, survives
 from ._linf import project_l1_ball
+from ._subspace import LeadingSingularSpace
 
 Decomposition = tuple[Tensor, Tensor, Tensor]  # U, the descending σ, and Vᴴ
 
 
 class _SingularValueAtom(Penalty):
     parameters = {"lam": SCALAR}
-    traceable = False
+    costly, traceable = True, False
     unfolding: Unfolding
 
     def bind(self, shape: Shape, frame: Frame) -> Any:
@@ -37,6 +38,11 @@ class _SingularValueAtom(Penalty):
 
 class Nuclear(_SingularValueAtom):
     """lam times the sum of the singular values of a matrix."""
+
+    tracker: LeadingSingularSpace | None = None
+
+    def approximate(self) -> Nuclear:
+        return self.replace(tracker=LeadingSingularSpace())
 
     def value(self, x: Tensor) -> Tensor:
         singular = torch.linalg.svdvals(self._matrices(x))
@@ -58,9 +64,13 @@ class Nuclear(_SingularValueAtom):
     ) -> tuple[Tensor, Decomposition, Tensor, Tensor, int]:
         """The prox, u's decomposition, the shrunk values, which survive, and the greatest rank."""
         threshold = (step * self.lam)[..., None]
-        left, singular, right = self._decompose(self._matrices(u), threshold, complete)
+        matrices, tracker = self._matrices(u), None if complete else self.tracker
+        estimate = tracker and tracker.decompose(matrices)
+        left, singular, right = estimate or self._decompose(matrices, threshold, complete)
         values, kept = soft_threshold(singular, threshold), survives(singular, threshold)
         rank = _most(kept)
+        if tracker:
+            tracker.keep(right, rank, matrices.shape[-2])
         x = (left[..., :rank] * values[..., None, :rank]) @ right[..., :rank, :]
         return self.unfolding.vector(x), (left, singular, right), values, kept, rank
 

@@ -1,4 +1,4 @@
-"""Following the leading eigenvectors of a slowly changing symmetric matrix."""
+"""Following the leading eigenvectors or singular vectors of a slowly changing matrix."""
 
 from __future__ import annotations
 
@@ -19,8 +19,9 @@ class LeadingEigenspace:
         """Estimates of the largest eigenvalues, ascending, and their vectors; at first, all."""
         if self.vectors is None:
             return torch.linalg.eigh(matrices)
-        once = _normalised(matrices @ self.vectors)
-        krylov = torch.cat([self.vectors, once, _normalised(matrices @ once)], -1)
+        vectors = self.vectors.to(matrices.dtype)
+        once = _normalised(matrices @ vectors)
+        krylov = torch.cat([vectors, once, _normalised(matrices @ once)], -1)
         basis = torch.linalg.qr(krylov).Q
         values, rotation = torch.linalg.eigh(basis.mT @ (matrices @ basis))
         return values, basis @ rotation
@@ -31,6 +32,33 @@ class LeadingEigenspace:
         count = rank + _SPARE
         pays = order >= _LEAST_ORDER and 6 * count <= order and count <= found
         self.vectors = vectors[..., -count:] if pays else None
+
+
+class LeadingSingularSpace:
+    """One step of subspace iteration per call, from the last call's vectors."""
+
+    def __init__(self) -> None:
+        self.rows: Tensor | None = None
+
+    def decompose(self, matrices: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+        """Estimates of the leading U, σ and Vᴴ; None if a full decomposition is due."""
+        if self.rows is None:
+            return None
+        basis = torch.linalg.qr(matrices @ self.rows.to(matrices.dtype).mH).Q
+        # LAPACK is quicker on the tall form.
+        right, values, rotation = torch.linalg.svd((basis.mH @ matrices).mH, full_matrices=False)
+        return basis @ rotation.mH, values, right.mH
+
+    def keep(self, rows: Tensor, rank: int, order: int) -> None:
+        """Remember the first of `rows`, given that `rank` of them, out of `order`, mattered."""
+        count = rank + _SPARE + rank // 4
+        if order < _LEAST_ORDER or 2 * count > order:
+            self.rows = None
+            return
+        generator = torch.Generator().manual_seed(count)
+        shape = max(count - rows.shape[-2], 0), rows.shape[-1]
+        fresh = torch.randn(shape, generator=generator, device="cpu").to(rows)
+        self.rows = torch.cat([rows[..., :count, :], fresh.expand(*rows.shape[:-2], -1, -1)], -2)
 
 
 def _normalised(vectors: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .._binding import ENTRYWISE, describe
+from .._binding import ENTRYWISE, describe, widest_dtype
 from .._inputs import flag_input, real_input
 from .._problem import Problem, Term
 from .._solution import Solution
@@ -53,7 +53,7 @@ def graphical_lasso(
     units = variances.sqrt().unsqueeze(-1) * variances.sqrt().unsqueeze(-2)
     unpenalized = (penalties == 0).flatten(-2).all(-1)
     if anywhere(unpenalized):
-        spectrum = torch.linalg.eigvalsh((S.detach() / units).double())
+        spectrum = torch.linalg.eigvalsh((S.detach() / units).to(widest_dtype(S.device)))
         if anywhere(unpenalized & (spectrum[..., 0] <= 4 * shape[0] * torch.finfo(S.dtype).eps)):
             raise ValueError("S is singular and lam is 0, so no X is optimal; raise lam")
 

@@ -15,6 +15,7 @@ from .._solve import solve
 from .._transforms import anywhere, eager
 from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
 from ..atoms._common import nonzero
+from ..atoms._traced import first_order_only
 from ..jacobians import Diagonal, SingularSpectral, Unfolding
 from ..operators import Diagonal as Mask
 from ._arrays import as_tensors, check_axes
@@ -83,6 +84,7 @@ def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
     unfolding = Unfolding(tuple(given.shape[-3:]), fourier=True)
     flat = given.reshape(-1, given.shape[-3:].numel())
     flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
+    flat = first_order_only(flat, "tensor_correction")
     largest = torch.linalg.svdvals(unfolding.matrices(flat)).flatten(1).amax(-1, keepdim=True)
     flat = flat / nonzero(largest)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,9 +12,13 @@ from torch import Tensor
 from .._binding import MATRIX, Frame, describe
 from .._inputs import integer_input, real_input
 from .._problem import Problem, Term
+from .._settings import precision
 from .._solution import Solution
 from .._solve import solve
+from .._transforms import eager, is_transformed
 from ..atoms import L1, Fantope
+from ..atoms._l1 import weigh
+from ._pca_sieve import LEAST_ORDER, solve_by_sieving
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +29,7 @@ class SparsePCASolution(Solution):
     _rank: int = field(default=1, repr=False)
 
     @property
+    @eager
     def loadings(self) -> Tensor:
         """Orthonormal columns, (..., n, rank), that span the leading eigenspace of X.
 
@@ -42,30 +47,57 @@ class SparsePCASolution(Solution):
         return (basis * basis.detach().gather(-2, pivot).sign()).to(self.x.dtype)
 
     @property
+    @eager
     def explained_variance(self) -> Tensor:
         """vᵀSv for each loading v, (..., rank)."""
         loadings = self.loadings.to(self._covariance.dtype)
         return (loadings * (self._covariance @ loadings)).sum(-2).to(self.x.dtype)
 
 
+@eager
 def sparse_pca(
     S: Any, lam: Any, *, rank: int = 1, weights: Any = None, **settings: Any
 ) -> SparsePCASolution:
     """min −⟨S, X⟩ + lam Σ wᵢⱼ|Xᵢⱼ| with 0 ⪯ X ⪯ I and tr X = rank. Only S + Sᵀ matters."""
     S, rank = square_matrix(S, "S"), integer_input(rank, "rank", minimum=1)
-    penalty = Term(L1(lam, weights))
-    solution = solve(
-        Problem(S.shape[-2:], p=Fantope(rank), terms=[penalty], c=_negated(S)), **settings
-    )
+    shape, penalty = tuple(S.shape[-2:]), L1(lam, weights)
+    inputs = [describe("S", S, MATRIX, ()), *penalty.inputs(shape)]
+    frame = Frame.of(inputs, precision(settings))
+    S, factors = frame.tensor(S), None if weights is None else frame.tensor(penalty.weights)
+    penalties = weigh(frame.tensor(penalty.lam)[..., None, None], factors)
 
-    # The ℓ1 term's copy of X has the exact zeros.
-    assert solution._state is not None
-    zeros = (solution._state.z == 0).reshape(solution.x.shape) & solution.solved[..., None, None]
-    solution = dataclasses.replace(solution, x=_zeroed(solution.x, zeros & zeros.mT))
-    covariance = Frame.of([describe("x", solution.x, MATRIX, ())]).tensor(S)
-    return SparsePCASolution(
-        **vars(solution), _covariance=(covariance + covariance.mT) / 2, _rank=rank
-    )
+    # As Xⱼⱼ ≥ 0, the diagonal's penalty is linear. Left in the ℓ1 term, it would take the square of
+    # a small loading for a zero, and the gradient would pin that row.
+    diagonal = torch.eye(shape[0], dtype=torch.bool, device=frame.device)
+    is_linear = diagonal & penalties.isfinite()
+    linear, penalties = (torch.where(own, penalties, 0.0) for own in (is_linear, ~is_linear))
+    is_large = not frame.batch_shape and len(S) >= max(LEAST_ORDER, 4 * rank)
+    is_auto = settings.get("method") in (None, "auto")
+    if is_large and is_auto and penalty.finite and not is_transformed():
+        found = solve_by_sieving(partial(_solve, rank), S - linear, penalties, rank, **settings)
+    else:
+        found = _solve(rank, S - linear, penalties, **settings)
+
+    # The ℓ1 term's copy of X has the exact zeros off the diagonal.
+    assert found._state is not None
+    zeros = (found._state.z == 0).reshape(found.x.shape)
+    zeros = (zeros & zeros.mT) | diagonal
+    rounding = 10 * found.residual[..., None, None] + torch.finfo(frame.dtype).eps
+    empty = zeros.all(-1, keepdim=True) & (found.x.detach() <= rounding)
+    zeros = torch.where(diagonal, empty, zeros) & found.solved[..., None, None]
+    dtype = frame.result_dtype
+    results = {
+        "x": _zeroed(found.x, zeros).to(dtype),
+        "duals": ((found.duals[0] + linear).to(dtype),),
+        "objective": found.objective.to(dtype),
+        "residual": found.residual.to(dtype),
+    }
+    return SparsePCASolution(**vars(found) | results, _covariance=(S + S.mT) / 2, _rank=rank)
+
+
+def _solve(rank: int, S: Tensor, penalties: Tensor, **settings: Any) -> Solution:
+    terms = [Term(L1(1.0, penalties))]
+    return solve(Problem(S.shape[-2:], p=Fantope(rank), terms=terms, c=-S), **settings)
 
 
 def square_matrix(value: Any, name: str) -> Any:
@@ -73,13 +105,6 @@ def square_matrix(value: Any, name: str) -> Any:
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must have shape (..., n, n), not {tuple(matrix.shape)}")
     return matrix
-
-
-def _negated(array: Any) -> Any:
-    is_float = array.is_floating_point() if isinstance(array, Tensor) else array.dtype.kind == "f"
-    return (
-        -array if is_float else -(array.long() if isinstance(array, Tensor) else array.astype(int))
-    )
 
 
 def _zeroed(values: Tensor, where: Tensor) -> Tensor:

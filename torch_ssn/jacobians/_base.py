@@ -62,6 +62,10 @@ class Factor(Batched, ABC):
     def reduce_diagonal(self, d: Tensor) -> Tensor:
         """The diagonal of Wᵀdiag(d)W, or an estimate of it."""
 
+    def preconditioner(self, d: Tensor) -> Callable[[Tensor], Tensor]:
+        """A map near (I + Wᵀdiag(d)W)⁻¹."""
+        return (1 + self.reduce_diagonal(d)).reciprocal().mul
+
     congruence_cost = math.inf
     """Multiplications in `congruence`, for the factors that have it."""
 

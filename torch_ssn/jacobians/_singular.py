@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -193,15 +194,32 @@ class _TangentSpace(Factor):
         self.scale = matrix.unfolding.shares(matrix.skew).sqrt()[None]
 
     def expand(self, s: Tensor) -> Tensor:
-        parts = s.unflatten(-1, self.layout).unbind(-1)
-        s = torch.complex(*parts) if len(parts) == 2 else parts[0]
-        rows, columns = (s / self.scale).split_with_sizes(self.lengths, -1)
+        rows, columns = (self._unpack(s) / self.scale).split_with_sizes(self.lengths, -1)
         return self.root._embed(*self.root._weigh(rows, columns))
 
     def reduce(self, v: Tensor) -> Tensor:
-        s = torch.cat(self.root._weigh(*self.root._coordinates(v)), -1) * self.scale
-        return torch.view_as_real(s).flatten(-4) if s.is_complex() else s.flatten(-3)
+        return _pack(torch.cat(self.root._weigh(*self.root._coordinates(v)), -1) * self.scale)
+
+    def preconditioner(self, d: Tensor) -> Callable[[Tensor], Tensor]:
+        """Exact for a constant d. Entries too few to fill the space must not set that constant."""
+        cap = d.kthvalue(max(d.shape[-1] - self.width // 2, 1), keepdim=True).values
+        level = torch.where(cap > 0, d.minimum(cap), d).mean(-1, keepdim=True)
+        inverse = self.matrix.scaled(level).map(lambda e: (1 + e).reciprocal())
+
+        def apply(s: Tensor) -> Tensor:
+            parts = inverse._weigh(*self._unpack(s).split_with_sizes(self.lengths, -1))
+            return _pack(torch.cat(parts, -1))
+
+        return apply
 
     def reduce_diagonal(self, d: Tensor) -> Tensor:
         entries = torch.cat(self.matrix._squared()._coordinate_diagonal(), -1).clamp_min(0)
         return entries[..., None].expand(-1, *self.layout).flatten(1) * d.mean(-1, keepdim=True)
+
+    def _unpack(self, s: Tensor) -> Tensor:
+        parts = s.unflatten(-1, self.layout).unbind(-1)
+        return torch.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _pack(s: Tensor) -> Tensor:
+    return torch.view_as_real(s).flatten(-4) if s.is_complex() else s.flatten(-3)

@@ -30,6 +30,19 @@ class Entries(NamedTuple):
         return Entries(keys // width, keys % width, values)
 
 
+class Symbol(NamedTuple):
+    """A circular convolution of the last two axes, by its eigenvalues in the order of `rfft2`."""
+
+    values: Tensor  # (B or 1, H, W // 2 + 1)
+    is_bound: bool  # it is at least KᵀK; otherwise it is positive, and only its shape counts
+
+
+def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Cycles per pixel down and across, which broadcast to the values of a `Symbol`."""
+    down = torch.fft.fftfreq(shape[-2], dtype=like.dtype, device=like.device)
+    return down.view(1, -1, 1), torch.fft.rfftfreq(shape[-1], dtype=like.dtype, device=like.device)
+
+
 class Operator(Parametrized, ABC):
     """A batch of linear maps K from ℝⁿ to ℝᵐ.
 
@@ -91,6 +104,10 @@ class Operator(Parametrized, ABC):
         return scatter_sum(
             entries.values * (entries.rows == entries.columns), entries.rows[None], n
         )
+
+    def symbol(self, like: Tensor) -> Symbol | None:
+        """For an operator on images, a convolution that resembles KᵀK."""
+        return None
 
     def restrict(self, index: Tensor) -> Operator | None:
         """The operator of the sorted columns `index` alone, where that is cheaper to apply."""

@@ -12,9 +12,11 @@ from torch import Tensor
 from .._binding import MATRIX, Frame
 from .._inputs import Shape, real_input
 from .._transforms import is_tracked
+from ._base import Symbol
 from ._imaging import ImageOperator
 
 _BOUNDARIES = ("circular", "zero", "reflect")
+_EDGE_LEAK = 0.03  # of the largest gain: what an edge spreads to all frequencies
 
 
 class Convolution(ImageOperator):
@@ -72,6 +74,13 @@ class Convolution(ImageOperator):
     def squared(self, like: Tensor) -> Convolution:
         """With "reflect", only an estimate near the edges, where several taps share an entry."""
         return self.cached("squared", lambda: self.replace(kernel=self.kernel.square()))
+
+    def symbol(self, like: Tensor) -> Symbol:
+        gains = torch.fft.rfft2(self.kernel, s=self.shape[-2:]).abs().square()
+        if self.boundary == "circular":
+            return Symbol(gains, is_bound=True)
+        leak = _EDGE_LEAK * self.kernel.abs().sum((-2, -1), keepdim=True).square()
+        return Symbol(gains + torch.where(leak > 0, leak, 1.0), is_bound=False)
 
     def _circular(self, image: Tensor, conjugate: bool) -> Tensor:
         def response() -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._inputs import Shape, integer_input
-from ._base import Entries, Operator
+from ._base import Entries, Operator, Symbol, frequencies
 
 
 class _Differences(Operator):
@@ -84,6 +84,11 @@ class Gradient2D(_Differences):
         down, across = y.unflatten(-1, self.out_shape).unbind(y.ndim - 1)
         image = self._adjoint_along(down[..., :-1, :], -2)
         return (image + self._adjoint_along(across[..., :-1], -1)).flatten(y.ndim - 1)
+
+    def symbol(self, like: Tensor) -> Symbol:
+        """That of the differences that wrap around."""
+        down, across = (4 * (torch.pi * f).sin().square() for f in frequencies(self.shape, like))
+        return Symbol(down + across, is_bound=True)
 
     def entries(self, like: Tensor) -> Entries:
         rows = torch.arange(self.size[0], device=like.device).view(self.out_shape)

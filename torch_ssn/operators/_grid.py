@@ -105,6 +105,11 @@ class Grid(Operator):
         spread = [own.expand(batch, count) for own, count in zip(values, counts)]
         return Entries(torch.cat(rows), torch.cat(columns), torch.cat(spread, -1))
 
+    def row(self, index: int) -> Operator:
+        """One row of blocks."""
+        own = {(0, j): op for op, (i, j) in zip(self.blocks, self.places) if i == index}
+        return Grid.of(own, self.heights[index : index + 1], self.widths)
+
     def _collect(self, function: Callable[[Operator, int, int], object]) -> tuple | None:
         """`function` of each block and its place; None if it gives None for any."""
         results = tuple(function(op, *place) for op, place in zip(self.blocks, self.places))

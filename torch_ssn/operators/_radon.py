@@ -13,6 +13,7 @@ from .._binding import Frame
 from .._inputs import Shape, real_input
 from .._transforms import is_tracked, is_transformed
 from ._autograd import linear
+from ._base import Symbol, frequencies
 from ._imaging import ImageOperator
 from ._pattern import Pattern
 from ._sparse import Sparse
@@ -114,6 +115,11 @@ class Radon(ImageOperator):
     def squared(self, like: Tensor) -> Radon:
         stored = None if self.stored is None else self.stored.squared(like)
         return self.replace(stored=stored, _power=2)
+
+    def symbol(self, like: Tensor) -> Symbol:
+        """Each angle sees one line of frequencies, and the lines overlap near the origin."""
+        waves = torch.hypot(*frequencies(self.shape, like)) * max(self.shape[-2:])
+        return Symbol(1 + self.out_shape[-2] / (2 * waves).clamp_min(1), is_bound=False)
 
     def _project(self, images: Tensor) -> Tensor:
         pieces, lead = [], images.shape[:-1]

@@ -1,0 +1,79 @@
+"""First-order baselines in torch, with steps tuned for the benchmark's instances.
+
+Each was tuned by counting its steps over a grid, on a smaller instance unless a size is named.
+
+- PD3O, 48×48: the primal step times ‖AᵀA‖ in {0.5, 1, 1.5, 1.99}. The largest, which theory just
+  allows, was best by a quarter for both operators. The dual step is the largest allowed with it.
+- Completion, 96×96 and 80×100×4: rho from 0.005 to 0.25 by factors of at most 2, and on the matrix
+  the relaxation from 1.5 to 1.95. The count is flat, within a tenth, for rho from 0.06 to 0.1.
+- Robust PCA, 256×256: rho in {0.03, 0.1, 0.15, 0.2, 0.3, 1}, the relaxation from 1 to 1.6.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+Map = Callable[[Tensor], Tensor]
+
+_MAX_STEPS = 10**6  # the runner's clock stops a peer
+
+
+def pd3o(
+    gradient: Map, step: float, lam: float, top: float, start: Tensor, done: Callable
+) -> Tensor:
+    """min f(u) + lam‖Du‖₁ with 0 ≤ u ≤ top, until `done(u)`, which is asked every 50 steps."""
+    z, pulled, dual_step = start, torch.zeros_like(start), 1 / (8 * step)
+    down, across = torch.zeros_like(start[1:]), torch.zeros_like(start[:, 1:])
+    for count in range(_MAX_STEPS):
+        u = z.clamp(0, top)
+        if count % 50 == 0 and done(u):
+            break
+        descended = torch.add(u, gradient(u), alpha=-step)
+        ahead = (descended + u).sub_(z).sub_(pulled, alpha=step)
+        down.add_(ahead.diff(dim=0), alpha=dual_step).clamp_(-lam, lam)
+        across.add_(ahead.diff(dim=1), alpha=dual_step).clamp_(-lam, lam)
+        pulled.zero_()
+        pulled[1:] += down
+        pulled[:-1] -= down
+        pulled[:, 1:] += across
+        pulled[:, :-1] -= across
+        z = descended.sub_(pulled, alpha=step)
+    return u
+
+
+def shrink(X: Tensor, threshold: float) -> Tensor:
+    """The prox of the nuclear norm; for three axes, on the independent half of the FFT's slices."""
+    slices = X if X.ndim == 2 else torch.fft.rfft(X).permute(2, 0, 1)
+    U, s, Vh = torch.linalg.svd(slices, full_matrices=False)
+    rank = int((s > threshold).sum(-1).max())
+    slices = (U[..., :rank] * (s[..., None, :rank] - threshold).relu()) @ Vh[..., :rank, :]
+    return slices if X.ndim == 2 else torch.fft.irfft(slices.permute(1, 2, 0), X.shape[-1])
+
+
+def admm(lam: float, prox: Map, start: Tensor, rho: float, relaxation: float, tol: float) -> Tensor:
+    """min lam‖X‖_* + g(X), given the prox of g/rho, to a relative residual of `tol`."""
+    V = start
+    for _ in range(_MAX_STEPS):
+        Z = prox(V)
+        X = shrink(2 * Z - V, lam / rho)
+        V = torch.add(V, X - Z, alpha=relaxation)
+        if torch.dist(X, Z) <= tol * X.norm():
+            break
+    return X
+
+
+def complete(
+    M: Tensor, mask: Tensor, lam: float, rho: float, relaxation: float, tol: float
+) -> Tensor:
+    share = mask.to(M.dtype) / (1 + rho)
+    return admm(lam, lambda V: torch.lerp(V, M, share), M * mask, rho, relaxation, tol)
+
+
+def robust_pca(D: Tensor, lam: float, rho: float, relaxation: float, tol: float) -> Tensor:
+    def prox(V: Tensor) -> Tensor:
+        return V - (V - D).clamp_(-lam / rho, lam / rho)
+
+    return admm(1.0, prox, torch.zeros_like(D), rho, relaxation, tol)

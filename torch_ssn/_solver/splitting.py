@@ -1,0 +1,88 @@
+"""Where a Newton step costs as much as many first-order steps, take those while they progress."""
+
+from __future__ import annotations
+
+import math
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from .._model import Iterate, Model
+from .._solution import Status
+from ..atoms._calculus import leaves_of
+from .admm import Splitting, converted, image_shape
+from .equation import evaluate_at
+from .metric import Metric
+from .optimality import confirm, measure
+from .outcome import Job, Outcome
+
+_LEAST_PIXELS = 400
+_LEAST_ENTRIES = 2000  # of a matrix that a prox decomposes
+_IMAGE_PATIENCE = 1000
+_MATRIX_PATIENCE = 80
+_SINGLE_REACH = 1e-5  # float32 serves until the steps are this short
+_ROUND = 5  # steps between two looks at the progress, or a twentieth of those so far
+
+
+def patience_for(model: Model, like: Tensor) -> int:
+    """How many steps may go into halving the residual before Newton's method is the cheaper."""
+    n = model.K.size[1]
+    if model.Q is not None or (model.p.indicator and model.g.indicator):
+        return 0
+    if n >= _LEAST_PIXELS and image_shape(model, like):
+        return _IMAGE_PATIENCE
+    if n >= _LEAST_ENTRIES and model.K.is_selection:
+        leaves = [*leaves_of(model.p), *leaves_of(model.g)]
+        return _MATRIX_PATIENCE * any(leaf.costly for leaf in leaves)
+    return 0
+
+
+def solve_by_splitting(
+    model: Model, metric: Metric, start: Iterate, job: Job, patience: int
+) -> Outcome:
+    """Items that this leaves open are INACCURATE. No Newton step is counted."""
+    method, dtype = Splitting(model, metric, start), start.x.dtype
+    exact: Splitting | None = None  # set aside while a float32 copy runs
+    # The method's own residual only tells when to apply the real test.
+    goal = torch.full_like(start.x[:, :1], job.tol / 2)
+    steps, next_weights, record, last_progress = 0, 0, math.inf, 0
+    for round_ in count():
+        length = min(2 + round_, max(_ROUND, steps // 20))
+        residual, change = method.advance(length)
+        steps += length
+        figures = change.clamp_min(1e-20).log().mean(), (residual / goal).max(), change.max()
+        level, excess, moved = torch.stack(figures).tolist()
+        if level < record - math.log(2) / len(goal):
+            record, last_progress = level, steps
+        idle = steps - last_progress
+        if job.verbose:
+            print(f"{steps:5d} ADMM steps, residual {float(residual.max()):.2e}")
+
+        stopped = (idle > patience and exact is None) or job.out_of_time()
+        if excess <= 1 or stopped:
+            outcome = _judge(model, metric, converted(method.iterate, dtype), start, job)
+            is_open = outcome.residual > job.tol
+            if stopped or not (is_open & (residual > 0)).any():
+                return outcome
+            shortfall = (job.tol / outcome.residual).clamp_min(1e-2)
+            goal = torch.where(is_open & (residual > 0), 0.7 * shortfall * residual, goal)
+
+        if round_ == 0 and moved > 30 * _SINGLE_REACH and dtype != torch.float32:
+            exact, method = method, converted(method, torch.float32)
+        elif exact and (moved < _SINGLE_REACH or idle > min(30 + steps // 4, patience)):
+            exact, method, last_progress = None, exact.resumed_from(method), steps
+        if steps >= next_weights:
+            method.reweigh()
+            next_weights = steps + steps // 8
+    raise AssertionError
+
+
+def _judge(model: Model, metric: Metric, found: Iterate, start: Iterate, job: Job) -> Outcome:
+    """The outcome at `found`, by the same test that ends Newton's method."""
+    finite = (found.x.sum(-1, keepdim=True) + found.y.sum(-1, keepdim=True)).isfinite()
+    point = evaluate_at(model, metric, found.where(finite, start))
+    residual = confirm(model, metric, point, measure(model, metric, point, job.tol))
+    status = torch.where(residual <= job.tol, Status.SOLVED, Status.INACCURATE)
+    sigma = point.steps.sigma
+    return Outcome(point.iterate, status, residual, torch.zeros_like(status), sigma, metric)
