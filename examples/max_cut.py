@@ -15,7 +15,7 @@ from torch_ssn import functional as F
 
 
 def relax(edges, n):
-    """The bound max ⟨L, X⟩/4 over X ⪰ 0 with a unit diagonal, and vectors whose Gram matrix is X."""
+    """The bound max ⟨L, X⟩/4 over X ⪰ 0 with a unit diagonal, and vectors with Gram matrix X."""
     incidence = torch.eye(n)[edges[:, 0]] - torch.eye(n)[edges[:, 1]]
     laplacian = incidence.T @ incidence
     diagonal = scipy.sparse.identity(n * n, format="csr")[:: n + 1]

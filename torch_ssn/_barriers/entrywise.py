@@ -37,13 +37,17 @@ class BoxBarrier(Barrier):
         value = u.clamp(self.lower, self.upper).add_(below - above, alpha=0.5)
         # Each kink's slope is ½ + ½ sign · (1 − rounding/root).
         low, high = low.sign_(), high.sign_()
-        slope = (low - high) + (high * above / high_root - low * below / low_root)
-        rate = step / low_root - step / high_root
+        slope = (low - high).addcdiv_(high * above, high_root)
+        slope.addcdiv_(low * below, low_root, value=-1)
+        rate = (step / low_root).addcdiv_(step, high_root, value=-1)
         return Linearization(value, Diagonal(slope.mul_(0.5).clamp_(0, 1)), rate)
 
     def degree(self) -> Tensor:
-        sides = self.lower.isfinite().long() + self.upper.isfinite()
-        return (sides * (self.lower < self.upper)).sum(-1, keepdim=True)
+        def count() -> Tensor:
+            sides = self.lower.isfinite().long() + self.upper.isfinite()
+            return (sides * (self.lower < self.upper)).sum(-1, keepdim=True)
+
+        return self.cached("degree", count)
 
     def neutral(self, step: Tensor) -> Jacobian:
         return Diagonal(step * (self.lower < self.upper))
@@ -55,8 +59,8 @@ class BoxBarrier(Barrier):
 
 def _rounding(t: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """√(t² + width), and twice the height of (t + that)/2 above max(t, 0)."""
-    root = torch.addcmul(width, t, t).sqrt_()
-    return root, width / (root + t.abs())
+    root = torch.addcmul(width, t, t).rsqrt_().reciprocal_()  # `sqrt` is slow on infinities
+    return root, width / t.abs().add_(root)
 
 
 class AbsoluteBarrier(Barrier):

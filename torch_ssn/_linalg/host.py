@@ -17,6 +17,9 @@ try:
 except ImportError:
     qdldl = None
 
+_MORE_REFINEMENTS = 2
+_SETTLED = 1e-6  # a correction of this relative size leaves an error near its square
+
 
 class HostFactor:
     """`numbered` is a symmetric CSC pattern whose values count its entries from 1."""
@@ -35,13 +38,22 @@ class HostFactor:
             self.failed = True
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """The solution after one step of refinement, and that step, as two rows."""
+        """The solution after refinement, and the first correction, as two rows."""
         if self.failed:
             return np.full((2, len(rhs)), np.nan)
         with np.errstate(all="ignore"):
             solution = self.backend.solve(rhs)
-            correction = self.backend.solve(rhs - self.matrix @ solution)
-            return np.stack([solution + correction, correction])
+            first = self.backend.solve(rhs - self.matrix @ solution)
+            solution, size = solution + first, first @ first
+            for _ in range(_MORE_REFINEMENTS):
+                if not size > _SETTLED**2 * (solution @ solution):
+                    break
+                correction = self.backend.solve(rhs - self.matrix @ solution)
+                last, size = size, correction @ correction
+                if not size < last:
+                    break
+                solution += correction
+            return np.array([solution, first])
 
     def multiplications(self) -> float:
         """In one factorisation."""

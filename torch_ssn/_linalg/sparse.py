@@ -114,7 +114,7 @@ class SparseLDL:
                     pivots.append(-weight.sign() * u.abs())
 
         diagonal = _host(torch.cat(diagonals, -1))
-        values = np.broadcast_to(analysis.fixed, (batch, analysis.fixed.shape[1])).copy()
+        values = analysis.fixed.repeat(batch // len(analysis.fixed), 0)
         if couplings:
             values[:, analysis.left] = values[:, analysis.right] = _host(torch.cat(couplings, -1))
             signs = np.stack(
@@ -139,11 +139,9 @@ class SparseLDL:
 
     def refined(self, a: Tensor, r: Tensor) -> Refined:
         n, m = self.n, self.m
-        rhs = np.zeros((len(a), self.size))
+        rhs, both = np.zeros((len(a), self.size)), np.empty((2, len(a), self.size))
         rhs[:, :n], rhs[:, n : n + m] = _host(a), _host(r)
-        both = np.stack([factor.solve(own) for factor, own in zip(self.factors, rhs)], 1)
-        both[..., n:] *= -1
-        solution, correction = torch.from_numpy(both).to(a)
-        return Refined(
-            solution[:, :n], solution[:, n : n + m], correction[:, :n], correction[:, n : n + m]
-        )
+        for item, factor in enumerate(self.factors):
+            both[:, item] = factor.solve(rhs[item])
+        parts = (part for own in both for part in (own[:, :n], -own[:, n : n + m]))
+        return Refined(*(torch.from_numpy(part).to(a) for part in parts))

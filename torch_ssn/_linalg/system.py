@@ -41,7 +41,7 @@ class System(Batched):
 
 
 class Refined(NamedTuple):
-    """A solution after one step of iterative refinement, and that step."""
+    """A solution after iterative refinement, and its first correction."""
 
     dx: Tensor
     dy: Tensor

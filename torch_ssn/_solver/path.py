@@ -22,8 +22,9 @@ from .outcome import Job, Outcome
 from .path_start import PathPoint, Scales, first_point
 from .path_step import SmoothingStep, size_ratio
 from .progress import Best, Roster, print_row
+from .saddle import Saddle
 
-_LOOK_EVERY = 3
+_LOOK_EVERY = 5
 _STUCK = 0.05  # a step length
 _STALL = 20  # looks without a better iterate
 _NEGLIGIBLE = 1e-6
@@ -41,6 +42,7 @@ def barrier_for(model: Model, like: Tensor) -> Barrier | None:
 @dataclass(eq=False)
 class _Walk(Batched):
     model: Model
+    saddle: Saddle
     barrier: Barrier
     scales: Scales
     point: PathPoint
@@ -67,8 +69,19 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
     first = first_point(model, barrier, like)
     if first is None:
         return None
-    one = torch.ones_like(like)
-    walk = _Walk(model, barrier, first[1], first[0], first[0], one, one, one * torch.inf, one < 0)
+    (point, scales), one = first, torch.ones_like(like)
+    walk = _Walk(
+        model,
+        Saddle(model, like),
+        barrier,
+        scales,
+        point,
+        point,
+        one,
+        one,
+        one * torch.inf,
+        one < 0,
+    )
     roster, best = Roster(like), Best.none(walk.iterate(walk.point))
     for step in count():
         # μ bounds the gap from below, so most steps need no closer look.
@@ -81,7 +94,9 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
                     break
                 walk, best = walk.select(stay), best.select(stay)
 
-        newton = SmoothingStep(walk.model, walk.barrier, walk.scales, walk.point, walk.length)
+        newton = SmoothingStep(
+            walk.model, walk.saddle, walk.barrier, walk.scales, walk.point, walk.length
+        )
         walk.before, boost = walk.point, (walk.boost / 2).clamp_min(1)
         walk.point, walk.length, walk.boost = newton.take(boost, walk.waits)
     return roster.outcome()
@@ -108,11 +123,12 @@ def _inspect(walk: _Walk, best: Best, step: int, job: Job) -> tuple[Best, Tensor
 
 
 def _errors(walk: _Walk) -> tuple[Tensor, Tensor]:
-    """Relative, as columns: primal, primal in the user's units, dual, and the gap; and its scale."""
+    """Relative: primal, primal in the user's units, dual and gap, as columns. Also |objective|."""
     model, scales, point = walk.model, walk.scales, walk.point
     at, z_root = walk.iterate(point), scales.root[:, model.K.size[1] :]
-    image = model.K.forward(at.x)
-    F_y, F_p = image - at.z, point.force - torch.cat([model.pull(at.y, at.x), -at.y], -1)
+    pull, image = walk.saddle.both(at.x, at.y)
+    pull = pull if model.c is None else pull - model.c
+    F_y, F_p = image - at.z, point.force - torch.cat([pull, -at.y], -1)
     least_primal, least_gap = _NEGLIGIBLE * scales.least_primal, _NEGLIGIBLE * scales.least_gap
 
     primal = largest(F_y / z_root) / largest(point.P / scales.root).maximum(least_primal)

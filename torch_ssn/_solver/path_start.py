@@ -78,7 +78,7 @@ def factor(
 
 
 def first_point(model: Model, barrier: Barrier, like: Tensor) -> tuple[PathPoint, Scales] | None:
-    """Least-squares estimates of both sides, pushed well inside. None if nothing can be factored."""
+    """Least-squares estimates of both sides, pushed well inside. None if nothing factors."""
     n, unit = model.K.size[1], equilibrate(model, like)
     root = unit.sqrt()
     P, lower, upper = barrier.landmarks(torch.zeros_like(unit))

@@ -16,11 +16,13 @@ from .._indexing import largest
 from .._linalg import DirectSolver
 from .._model import Model
 from .path_start import DELTA, PathPoint, Scales, factor, point_at
+from .saddle import Saddle
 
-_RHO = 1e-10  # regularises x and z
+_RHO = 3e-11  # regularises x and z
 _STEP_RANGE = 1e3
 _LADDER = (1, 0.9, 0.7, 0.5, 0.35, 0.24, 0.16, 0.1, 0.06, 0.03, 0.01, 3e-3, 1e-3)
 _LADDER_ENTRIES = 10000  # as many rungs are tried at once as fit in this
+_PREDICTOR_LEEWAY, _LEEWAY = 1.0, 2.0  # how far a prox may leave its linear model, in √(step μ)
 _KEPT = (0.01, 0.3)  # the part of μ that a full step keeps
 _SHORT, _LIFT = 0.2, 3.0  # after a short step, μ is lifted
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
@@ -38,9 +40,16 @@ class SmoothingStep:
     """F, linearised at a point. `boost` multiplies the regularisation."""
 
     def __init__(
-        self, model: Model, barrier: Barrier, scales: Scales, point: PathPoint, last_length: Tensor
+        self,
+        model: Model,
+        saddle: Saddle,
+        barrier: Barrier,
+        scales: Scales,
+        point: PathPoint,
+        last_length: Tensor,
     ) -> None:
         self.model, self.barrier, self.scales, self.y = model, barrier, scales, point.y
+        self.saddle = saddle
         self.ratio = ratio = size_ratio(model, scales, point)
         balanced = ratio * scales.unit
         tilt = (point.local_step / balanced).nan_to_num_(1.0).sqrt_()
@@ -61,7 +70,7 @@ class SmoothingStep:
             if attempt == 3 or not unstable.any():
                 break
             boost = torch.where(unstable, 30 * boost, boost)
-        length = self._search(direction, torch.ones_like(boost), 1.0, _LADDER[1:])
+        length = self._search(direction, torch.ones_like(boost), _PREDICTOR_LEEWAY, _LADDER[1:])
         fall = 1 - (1 - length).square_().clamp_(*_KEPT)
 
         # Correct for the prox's curvature along that direction, found by a finite difference.
@@ -72,7 +81,7 @@ class SmoothingStep:
         curve = (probe - self.at.value).addcmul_(h, direction.P, value=-1).mul_(length / h.square())
         shift = curve.addcmul_(fall, self.drift, value=-1).masked_fill_(waits, 0.0)
         direction, fall = self._solve(shift, check=False)[0], fall.masked_fill_(waits, 0.0)
-        length = self._search(direction, fall, 2.0, _LADDER)
+        length = self._search(direction, fall, _LEEWAY, _LADDER)
 
         u, y = (
             torch.addcmul(self.u, length, direction.u),
@@ -91,34 +100,31 @@ class SmoothingStep:
 
     def _solve(self, shift: Tensor, check: bool) -> tuple[_Direction, Tensor]:
         """The Newton step if the prox's value were moved by `shift`, and its relative noise."""
-        model, sizes = self.model, self.model.K.size[::-1]
-        P = self.at.value + shift
-        force = (self.u - P) / self.step
-        (X, Z), (x_force, z_force) = (
-            P.split_with_sizes(sizes, -1),
-            force.split_with_sizes(sizes, -1),
-        )
-        a, F_z = model.pull(self.y, X) - x_force, z_force + self.y
-        dx, dy, *corrections = self.solver.refined(a, Z - model.K.forward(X) - self.G.apply(F_z))
-        move = torch.cat([dx, -self.G.apply(dy + F_z)], -1)
-        bend = model.K.adjoint(dy) if model.Q is None else model.K.adjoint(dy) - model.Q.forward(dx)
-        du = torch.addcmul(move, self.step, torch.cat([a + bend, -(dy + F_z)], -1))
+        saddle, c, P = self.saddle, self.model.c, self.at.value + shift
+        X, Z = P.split_with_sizes(saddle.sizes, -1)
+        x_force, z_force = (self.u - P).div_(self.step).split_with_sizes(saddle.sizes, -1)
+        pull, image = saddle.both(X, self.y)
+        a, F_z = pull - (x_force if c is None else x_force + c), z_force + self.y
+        dx, dy, *corrections = self.solver.refined(a, Z - image - self.G.apply(F_z))
+        dz_force = (dy + F_z).neg_()
+        move = torch.cat([dx, self.G.apply(dz_force)], -1)
+        du = torch.addcmul(move, self.step, torch.cat([a + saddle.pull(dx, dy), dz_force], -1))
         direction = _Direction(shift + move, du, dy)
         if not check:
             return direction, self.ratio
-        x_root, z_root = self.scales.root.split_with_sizes(sizes, -1)
-        noise, size = (
-            largest(x / x_root) + self.ratio * largest(y * z_root)
-            for x, y in (corrections, (dx, dy))
-        )
+        x_root, z_root = self.scales.root.split_with_sizes(saddle.sizes, -1)
+        weights = torch.cat([x_root.reciprocal(), self.ratio * z_root], -1)
+        noise, size = (largest(torch.cat(pair, -1) * weights) for pair in (corrections, [dx, dy]))
         return direction, noise / size.clamp_min(torch.finfo(size.dtype).tiny)
 
     def _search(self, d: _Direction, fall: Tensor, leeway: float, ladder: tuple) -> Tensor:
         """The longest step over which each cone's prox stays near its linear model."""
         group = max(int(_LADDER_ENTRIES / (self.u.numel() * self.barrier.cost)), 1)
         found = torch.zeros_like(fall)
-        for lengths in fall.new_tensor(ladder).view(-1, 1, 1).split(group):
-            left = 1 - lengths * fall
+        rungs = fall.new_tensor(ladder).view(-1, 1, 1)
+        for first in range(0, len(ladder), group):
+            lengths = rungs[first : first + group]
+            left = (lengths * fall).neg_().add_(1)
             value = self.barrier.prox(
                 torch.addcmul(self.u, lengths, d.u), self.step, self.mu * left
             )

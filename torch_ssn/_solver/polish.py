@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batched import Batched
-from .._model import Iterate, Model
+from .._model import Model
 from .._solution import Status
 from .equation import NewtonSystem, Point, evaluate, evaluate_at, residual_norm
 from .loop import iterate
