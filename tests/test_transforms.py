@@ -1,5 +1,7 @@
 """Forward mode, torch.func, and the rest of what autograd promises."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
@@ -7,6 +9,7 @@ from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.testing import assert_close
 
 import torch_ssn as ssn
+from torch_ssn import atoms
 from torch_ssn import functional as F
 
 TOL = {"tol": 1e-11}
@@ -105,6 +108,32 @@ def test_second_derivatives(name):
     assert_close(jacfwd(jacfwd(loss, 2), 2)(*arguments), expected)
 
 
+DERIVED = {
+    "l1": lambda A, b, w: F.lambda_max(A, b, weights=w, intercept=True),
+    "group": lambda A, b, w: F.lambda_max(A, b, groups=GROUPS, weights=w[:2]),
+    "infinite weight": lambda A, b, w: F.lambda_max(A, b, groups=GROUPS, weights=[1, torch.inf]),
+    "sparse group": lambda A, b, w: F.lambda_max(A, b, penalty=SPARSE_GROUP(w[0], w[1] / 20)),
+    "fused": lambda A, b, w: F.lambda_max(A, b, penalty=atoms.Fused(w[0], w[1])),
+    "bpdn": lambda A, b, w: F.bpdn(A.mT, b[..., :4], w[0] / 3, **TOL).lam,
+    "slack bpdn": lambda A, b, w: F.bpdn(A, b, 50.0, penalty=atoms.Group(w[0], GROUPS), **TOL).lam,
+}
+SPARSE_GROUP = partial(atoms.SparseGroup, groups=GROUPS)
+
+
+@pytest.mark.parametrize("function", DERIVED.values(), ids=DERIVED)
+def test_second_derivatives_of_lambda_max_and_of_the_lam_of_bpdn(function):
+    def first(*arguments):
+        return grad(lambda *given: function(*given).sum(), (0, 1, 2))(*arguments)
+
+    at, h = (*inputs(2)[:2], SLOPE), 1e-5
+    moves = tuple(draw(*part.shape, seed=2) for part in at)
+    ahead, behind = ([part + t * move for part, move in zip(at, moves)] for t in (h, -h))
+    slope = sum((part * move).sum() for part, move in zip(first(*at), moves))
+    assert_close(slope, (function(*ahead) - function(*behind)).sum() / (2 * h))
+    expected = [(one - other) / (2 * h) for one, other in zip(first(*ahead), first(*behind))]
+    assert_close(jvp(first, at, moves)[1], expected, atol=1e-5, rtol=1e-5)
+
+
 def test_third_derivative():
     def x(mu):  # 2/(1 + mu)
         return F.elastic_net([[1.0]], [3.0], 1.0, mu, **TOL).x.sum()
@@ -117,6 +146,41 @@ def test_third_derivative():
 def test_spectral_second_derivatives_are_an_error(outer, inner):
     with pytest.raises(NotImplementedError, match="first derivatives only"):
         outer(inner(loss_of("spca"), 2), 2)(*inputs())
+
+
+def spectral(atom, read):
+    def value(M, lam):
+        fit = ssn.Term(atoms.SquaredL2(), shift=M)
+        return read(ssn.solve(ssn.Problem(M.shape, p=atom(lam), terms=[fit])))
+
+    return value
+
+
+SPECTRAL_ATOMS = {
+    "nuclear": atoms.Nuclear,
+    "spectral": atoms.Spectral,
+    "log det": atoms.NegLogDet,
+    "fantope": lambda lam: atoms.Fantope(1 + lam),
+}
+FIRST_ORDER_ONLY = {
+    name: spectral(atom, lambda solution: solution.objective)
+    for name, atom in SPECTRAL_ATOMS.items()
+} | {
+    "psd": lambda M, lam: spectral(lambda _: atoms.PSD(), lambda s: s.objective)(lam * M, lam),
+    "tensor": lambda M, lam: F.tensor_completion(M.view(2, 2, 4), None, lam).objective,
+    "correction": lambda M, lam: F.tensor_correction(M.view(2, 2, 4) + lam)[0, 0, 0],
+    "loadings": lambda M, lam: F.sparse_pca(M.T @ M, lam).loadings.sum(),
+    "variance": lambda M, lam: F.sparse_pca(M.T @ M, lam, rank=2).explained_variance[0],
+}
+
+
+@pytest.mark.parametrize("function", FIRST_ORDER_ONLY.values(), ids=FIRST_ORDER_ONLY)
+def test_no_spectral_second_derivative_is_silent(function):
+    at = draw(4, 4).requires_grad_(), inputs()[2].requires_grad_()
+    for first in torch.autograd.grad(function(*at), at, create_graph=True):
+        for variable in at:
+            with pytest.raises(NotImplementedError, match="first derivatives only"):
+                torch.autograd.grad(first.sum(), variable, retain_graph=True)
 
 
 def test_jvp_of_a_module():

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,6 +18,8 @@ from ._inputs import Shape
 # A parameter's kind is the number of its own axes; the axes before those are batch axes.
 SCALAR, VECTOR, MATRIX = 0, 1, 2
 ENTRYWISE = -1  # one value per entry of the argument, or anything that broadcasts to that
+
+_WITHOUT_FLOAT64 = ("mps",)
 
 P = TypeVar("P", bound="Parametrized")
 
@@ -59,8 +61,7 @@ class Frame:
     def of(inputs: Iterable[Input], dtype: torch.dtype | None = None) -> Frame:
         inputs = list(inputs)
         device = _common_device(inputs)
-        if dtype is None:
-            dtype = torch.float32 if device.type == "mps" else torch.float64
+        dtype = dtype or widest_dtype(device)
         result_dtype = _common_dtype(inputs) or dtype
         return Frame(_common_batch_shape(inputs), dtype, device, result_dtype)
 
@@ -96,18 +97,25 @@ class Frame:
         return tensor.expand((*self.batch_shape, *own)).reshape(self.batch_size, *flat)
 
 
+def widest_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+
+
 def to_tensor(array: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
     if not isinstance(array, Tensor):
         array = np.asarray(array)
         if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
             array = array.astype(array.dtype.newbyteorder("="), order="C")
-        if array.flags.writeable:
-            array = torch.from_numpy(array)
-        else:
-            with warnings.catch_warnings():  # inputs are never written to
-                warnings.simplefilter("ignore", UserWarning)
-                array = torch.from_numpy(array)
+        if dtype == torch.float32:
+            array = array.astype(np.float32, copy=False)
+        array = torch.from_numpy(array if array.flags.writeable else _unlocked(array))
     return array.to(device=device, dtype=dtype)
+
+
+def _unlocked(array: np.ndarray) -> np.ndarray:
+    """The same memory, which torch takes without a warning. Inputs are never written to."""
+    layout = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=layout, owner=array))
 
 
 def _common_device(inputs: list[Input]) -> torch.device:

@@ -65,6 +65,11 @@ def check_keywords(given: Iterable[str], options: Sequence[str] = ()) -> None:
             raise TypeError(f"unknown argument {name!r}; the known ones include {known}")
 
 
+def precision(settings: dict[str, Any]) -> torch.dtype | None:
+    """The checked `compute_dtype`, for a model that computes before it solves."""
+    return Settings(compute_dtype=settings.get("compute_dtype")).compute_dtype
+
+
 def _number(value: Any, name: str) -> float:
     if not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")

@@ -48,6 +48,17 @@ def anywhere(mask: Any) -> bool:
 
 
 def eager(function: F) -> F:
+    """Run `function` as it is written: neither compiled nor autocast."""
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with torch._C._DisableAutocast():  # on every type of device
+            return function(*args, **kwargs)
+
+    return uncompiled(cast(F, wrapper))
+
+
+def uncompiled(function: F) -> F:
     """Keep `torch.compile` out of `function`, without importing the compiler until it is used."""
 
     @functools.wraps(function)

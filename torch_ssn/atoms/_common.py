@@ -42,7 +42,7 @@ def all_finite(weights: Any) -> bool:
 
 def whole_numbers(values: Any, name: str) -> Tensor:
     array = as_array(values, name)
-    tensor = array.detach() if isinstance(array, Tensor) else torch.tensor(array.copy())
+    tensor = array.detach() if isinstance(array, Tensor) else torch.from_numpy(array.copy())
     if tensor.is_floating_point() and (tensor.frac() != 0).any():
         raise ValueError(f"{name} must hold integers")
     return tensor.long()

@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..jacobians import Jacobian
+from .._kernel import Kernel
+from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
 from ._calculus import _Wrapper, map_leaves
 
@@ -15,6 +16,15 @@ from ._calculus import _Wrapper, map_leaves
 def traced(atom: Atom) -> Atom:
     """The atom, with a prox that autograd can differentiate in its argument."""
     return map_leaves(atom, lambda leaf: leaf if leaf.traceable else _Traced(leaf))
+
+
+def first_order_only(u: Tensor, name: str) -> Tensor:
+    """u, (B, n). Differentiating twice through it is an error."""
+
+    def identity(u: Tensor) -> list[Tensor]:
+        return [u.detach() + _Linearization.apply(u, Diagonal(torch.ones_like(u)), name)]
+
+    return Kernel(identity)(u)[0]
 
 
 class _Traced(_Wrapper):

@@ -34,6 +34,7 @@ class BPDNSolution(Solution):
     """The λ at which ½‖Ax − b‖² + λ·penalty(x) has the same solution; None for the ℓ∞ form."""
 
 
+@eager
 def basis_pursuit(A: Any, b: Any, *, weights: Any = None, **settings: Any) -> Solution:
     """min Σ wᵢ|xᵢ| with Ax = b."""
     design = Design(A, b)
@@ -41,6 +42,7 @@ def basis_pursuit(A: Any, b: Any, *, weights: Any = None, **settings: Any) -> So
     return solve(Problem(design.n, p=L1(1.0, weights), constraints=[fit]), **settings)
 
 
+@eager
 def l1_ball_regression(A: Any, b: Any, radius: Any, *, norm: int = 2, **settings: Any) -> Solution:
     """min ‖Ax − b‖ with ‖x‖₁ ≤ radius, in the 1-norm or the 2-norm."""
     if norm not in (1, 2):
@@ -70,8 +72,8 @@ def bpdn(
     check_penalty(penalty)
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
-    Settings.of(settings)
-    design, penalty = Design(A, b), penalty or L1()
+    dtype = Settings.of(settings).compute_dtype
+    design, penalty = Design(A, b).computing_in(dtype), penalty or L1()
     rho = real_input(rho, "rho", nonnegative=True)
     ball = Term((L2Ball if norm == 2 else LinfBall)(rho), design.op, design.b)
     problem = Problem(design.n, p=penalty, terms=[ball])
@@ -94,7 +96,8 @@ class _LevelSet:
     def __init__(self, design: Design, penalty: Atom, rho: Any) -> None:
         self.design, self.penalty, shape = design, penalty, (design.n,)
         radius = describe("rho", rho, SCALAR, (), is_data=False)
-        frame = self.frame = Frame.of([*design.inputs, *penalty.inputs(shape), radius])
+        inputs = [*design.inputs, *penalty.inputs(shape), radius]
+        frame = self.frame = Frame.of(inputs, design.frame.dtype)
         self.b = frame.flatten(design.b, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
         self.rho = frame.flatten(rho, SCALAR)
         pull = design.op.bind(shape, frame).adjoint(self.b)

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._binding import VECTOR, Frame, describe
 from .._inputs import flag_input, real_input
 from .._problem import Constraint, Problem, Term, sequence_of
-from .._settings import check_keywords
+from .._settings import check_keywords, precision
 from .._solution import Solution
 from .._solve import solve
 from .._transforms import anywhere
@@ -54,6 +54,11 @@ class Design:
                 f"is {tuple(array.shape)}; batch axes come first"
             )
         return array
+
+    def computing_in(self, dtype: torch.dtype | None) -> Design:
+        design = copy.copy(self)
+        design.frame = dataclasses.replace(self.frame, dtype=dtype or self.frame.dtype)
+        return design
 
     def centred(self, targets: bool) -> Design:
         """With the weighted means taken from a dense A and from the `targets`.
@@ -125,6 +130,7 @@ def regress(
     """Minimise loss(Ax + intercept) + penalty(x)."""
     check_keywords(settings, (*REGRESSION_OPTIONS, "warm_start"))
     Frame.of([*design.inputs, *penalty.inputs((design.n,))])  # for errors in the caller's names
+    design = design.computing_in(precision(settings))
     intercept = flag_input(intercept, "intercept")
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
     constraints = sequence_of(Constraint, constraints, "constraints")

@@ -14,11 +14,15 @@ from .._binding import ENTRYWISE, Frame, describe
 from .._indexing import dot, largest
 from .._kernel import Kernel
 from .._problem import Term
+from .._settings import Settings
 from .._transforms import anywhere, eager
 from ..atoms import L1, Atom, Group
+from ..atoms._common import nonzero
+from ..atoms._traced import traced
 from ._design import Design, regress
 
 _MAX_STEPS = 100
+_TRACED_STEPS = 6
 
 
 @eager
@@ -34,6 +38,7 @@ def lambda_max(
     intercept: bool = False,
     positive: bool = False,
     sample_weight: Any = None,
+    compute_dtype: torch.dtype | None = None,
 ) -> Tensor:
     """The least lam at which every penalised coefficient is zero.
 
@@ -51,7 +56,9 @@ def lambda_max(
     check_penalty(penalty)
     if penalty is not None and (weights is not None or groups is not None):
         raise ValueError("penalty stands in place of weights and groups; give one or the other")
-    design = Design(A, b, sample_weight)
+    Settings(compute_dtype=compute_dtype)
+    design = Design(A, b, sample_weight).computing_in(compute_dtype)
+    dtype = design.frame.dtype
     norm = penalty or (L1(1.0, weights) if groups is None else Group(1.0, groups, weights))
     shape = (design.n,)
 
@@ -61,10 +68,11 @@ def lambda_max(
         raise ValueError(
             "penalty depends on the signs of x, so it must be a norm and positive must be False"
         )
-    fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, tol=1e-10)
+    settings: dict = {"tol": 1e-10 if dtype == torch.float64 else None, "compute_dtype": dtype}
+    fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, **settings)
     dual = fit.duals[0]
     op = losses[loss](design).op
-    frame = Frame.of([*op.inputs(shape), *norm.inputs(shape), describe("b", dual, 1, ())])
+    frame = Frame.of([*op.inputs(shape), *norm.inputs(shape), describe("b", dual, 1, ())], dtype)
     dual = frame.flatten(dual, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
     pull = -op.bind(shape, frame).adjoint(dual)
     pull = torch.where(frame.flatten(held.weights, ENTRYWISE, shape) > 0, pull, 0.0)
@@ -80,12 +88,13 @@ def check_penalty(penalty: Any) -> None:
 def _pinned(norm: Atom, design: Design) -> L1:
     """The limit of lam · norm as lam grows: it pins the penalised entries to zero."""
     shape = (design.n,)
-    frame = Frame.of([*norm.inputs(shape), describe("b", design.frame.tensor([0.0]), 1, ())])
+    anchor = describe("b", design.frame.tensor([0.0]), 1, ())
+    frame = Frame.of([*norm.inputs(shape), anchor], design.frame.dtype)
     ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
     with torch.no_grad():
         bound = norm.bind(shape, frame)
         free = _call(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
-    return L1(1.0, torch.where(free, 0.0, math.inf).reshape(*frame.batch_shape, design.n))
+    return L1(1.0, torch.where(free, 0.0, ones * math.inf).reshape(*frame.batch_shape, design.n))
 
 
 def dual_norm(norm: Atom, pull: Tensor) -> Tensor:
@@ -117,4 +126,12 @@ def _dinkelbach(norm: Atom, pull: Tensor) -> Tensor:
             if not better.any():
                 break
             best, level = torch.where(better, x, best), torch.where(better, ratio(x), level)
+    if torch.is_grad_enabled():
+        # Second derivatives need those of the maximiser, which is a fixed point of this map. For a
+        # small x the map contracts so strongly that a few steps give them.
+        size = limits.eps**0.2 * largest(pull.detach())
+        best = size * (best / largest(best).clamp_min(limits.tiny))
+        for _ in range(_TRACED_STEPS):
+            level = nonzero(ratio(best))  # kept out of the step, which may meet an infinite weight
+            best = level * traced(norm).prox((best + pull) / level, torch.ones_like(level))
     return ratio(best)

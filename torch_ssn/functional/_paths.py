@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from .._inputs import integer_input, real_input
 from .._solution import Solution
+from .._transforms import eager
 from ._constrained import bpdn
 from ._lambda_max import lambda_max
 from ._regression import lasso
@@ -63,7 +64,7 @@ def lam_path(
             raise ValueError("lams has a default only for the Lasso; build one from lambda_max")
         if not 0 < ratio <= 1:
             raise ValueError(f"ratio must lie in (0, 1], not {ratio!r}")
-        shared = ("weights", "intercept", "positive", "sample_weight")
+        shared = ("weights", "intercept", "positive", "sample_weight", "compute_dtype")
         top = lambda_max(A, b, **{name: options[name] for name in shared if name in options})
         powers = torch.linspace(
             0, 1, integer_input(count, "count", minimum=1), dtype=top.dtype, device=top.device
@@ -77,6 +78,7 @@ def rho_path(A: Any, b: Any, rhos: Any, *, progress: bool = True, **options: Any
     return _follow(bpdn, A, b, rhos, "rhos", progress, options)
 
 
+@eager
 def _follow(
     model: Callable[..., Solution],
     A: Any,

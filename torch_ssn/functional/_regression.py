@@ -10,6 +10,7 @@ from typing import Any
 
 from .._inputs import real_input
 from .._solution import Solution
+from .._transforms import eager
 from ..atoms import L1, Atom, Fused, Group, SortedL1, SparseGroup, TopKAbsSum
 from ._design import Design, regress
 
@@ -20,11 +21,13 @@ def _least_squares(
     return regress(Design(A, b, sample_weight), Design.squared_loss, penalty, **options)
 
 
+@eager
 def lasso(A: Any, b: Any, lam: Any, *, weights: Any = None, **options: Any) -> Solution:
     """min LS + lam Σ wᵢ|xᵢ|. A weight may be 0 or inf."""
     return _least_squares(A, b, L1(lam, weights), **options)
 
 
+@eager
 def elastic_net(
     A: Any, b: Any, lam1: Any, lam2: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -34,6 +37,7 @@ def elastic_net(
     return _least_squares(A, b, L1(lam1, weights, ridge=lam2), **options)
 
 
+@eager
 def group_lasso(
     A: Any, b: Any, lam: Any, groups: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -41,6 +45,7 @@ def group_lasso(
     return _least_squares(A, b, Group(lam, groups, weights), **options)
 
 
+@eager
 def sparse_group_lasso(
     A: Any, b: Any, lam_group: Any, lam_l1: Any, groups: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -48,21 +53,25 @@ def sparse_group_lasso(
     return _least_squares(A, b, SparseGroup(lam_group, lam_l1, groups, weights), **options)
 
 
+@eager
 def fused_lasso(A: Any, b: Any, lam1: Any, lam2: Any, **options: Any) -> Solution:
     """min LS + lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|."""
     return _least_squares(A, b, Fused(lam1, lam2), **options)
 
 
+@eager
 def slope(A: Any, b: Any, lam: Any, weights: Any, **options: Any) -> Solution:
     """min LS + lam Σ wᵢ|x|₍ᵢ₎, where the largest weight goes with the largest magnitude."""
     return _least_squares(A, b, SortedL1(lam, weights), **options)
 
 
+@eager
 def topk_lasso(A: Any, b: Any, lam: Any, k: int, **options: Any) -> Solution:
     """min LS + lam · (the sum of the k largest |xᵢ|)."""
     return _least_squares(A, b, TopKAbsSum(k, lam), **options)
 
 
+@eager
 def sqrt_lasso(
     A: Any,
     b: Any,
@@ -85,6 +94,7 @@ def sqrt_lasso(
     return regress(Design(A, b, sample_weight), Design.root_loss, penalty, **options)
 
 
+@eager
 def logistic_lasso(
     A: Any, y: Any, lam: Any, *, weights: Any = None, sample_weight: Any = None, **options: Any
 ) -> Solution:
@@ -93,6 +103,7 @@ def logistic_lasso(
     return regress(design, Design.logistic_loss, L1(lam, weights), **options)
 
 
+@eager
 def huber_lasso(
     A: Any,
     b: Any,

@@ -10,7 +10,7 @@ from .._problem import Problem
 from .._settings import Settings
 from .._solution import Solution
 from .._solve import solve
-from .._transforms import eager, is_transformed
+from .._transforms import is_transformed, uncompiled
 
 
 class CompositeLayer(torch.nn.Module):
@@ -35,7 +35,7 @@ class CompositeLayer(torch.nn.Module):
         """The minimiser x."""
         return self.solve(*inputs, **named).x
 
-    @eager
+    @uncompiled
     def solve(self, *inputs: Any, **named: Any) -> Solution:
         """The whole `Solution`."""
         solution = self._solve(inputs, named, self._last if self.warm_start else None)

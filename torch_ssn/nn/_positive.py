@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._binding import to_tensor
+from .._binding import to_tensor, widest_dtype
 from .._inputs import real_input
 from ..atoms._l1 import weigh
 
@@ -50,7 +51,10 @@ class Positive(torch.nn.Module):
         new = self._checked(value)
         parameter = self.initial if self.log_factor is None else self.log_factor
         if not isinstance(parameter, torch.nn.Parameter):
-            self.initial = new if isinstance(value, Tensor) else new.to(self.initial.device)
+            device = self.initial.device
+            self.initial = (
+                new if isinstance(value, Tensor) else new.to(device, widest_dtype(device))
+            )
             return
         if new.requires_grad and torch.is_grad_enabled():
             raise ValueError(f"{self.name} is learned, so no gradient would reach this tensor")
@@ -68,10 +72,17 @@ class Positive(torch.nn.Module):
         shown = f"shape={tuple(value.shape)}" if value.ndim or value.is_meta else f"{value:.4g}"
         return f"{shown}, learn={self.log_factor is not None}"
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Positive:
+        """Behind `to`: a number's extra digits must not keep it off a device without float64."""
+        if "initial" in self._buffers and self.initial.dtype == torch.float64:
+            target = fn(self.initial.new_zeros(1, dtype=torch.float32)).device
+            self.initial = self.initial.to(widest_dtype(target))
+        return super()._apply(fn, recurse)
+
     def _checked(self, value: Any) -> Tensor:
         array = real_input(value, self.name, nonnegative=True, allow_inf=self.name == "weights")
         if isinstance(array, Tensor) and array.is_floating_point():
             return array if array.requires_grad else array.clone()
         # Numbers keep all their digits, so that a module agrees with its function.
         device = array.device if isinstance(array, Tensor) else torch.device("cpu")
-        return to_tensor(array, torch.float64, device).clone()
+        return to_tensor(array, widest_dtype(device), device).clone()

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import functional
-from .._solution import Solution, SolverWarning
+from .._solution import Solution, warn
 from .._transforms import anywhere
 from ..atoms import SortedL1, TopKAbsSum
 from ..functional._design import REGRESSION_OPTIONS
@@ -31,7 +30,8 @@ class _SparseRegression(ModelLayer):
         if not 0 < fraction < 1:
             raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}")
         with torch.no_grad():
-            top = functional.lambda_max(A, b, loss=self._loss, **self._norm()).median()
+            model = {"loss": self._loss, "compute_dtype": self.compute_dtype, **self._norm()}
+            top = functional.lambda_max(A, b, **model).median()
             if top <= 0:
                 raise ValueError("lambda_max is 0 for this A and b, so x is 0 for every lam")
             names = [name for name in self.penalties if name.startswith("lam")]
@@ -50,11 +50,9 @@ class _SparseRegression(ModelLayer):
         learning = torch.is_grad_enabled() and any(p.requires_grad for p in self.parameters())
         if learning and not self._warned and _is_dead(solution):
             self._warned = True
-            warnings.warn(
+            warn(
                 "x is 0 for every item: the penalty is above lambda_max, where its gradient is 0. "
-                "Call layer.init_lam(A, b) to start below it.",
-                SolverWarning,
-                stacklevel=2,
+                "Call layer.init_lam(A, b) to start below it."
             )
         return solution
 

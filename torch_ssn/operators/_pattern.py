@@ -63,16 +63,14 @@ class Pattern:
             offsets = self.width * torch.arange(batch, device=values.device).unsqueeze(-1)
             starts = _starts(self.starts.diff().repeat(batch))
             pattern = Pattern(starts, (self.columns + offsets).flatten(), batch * self.width)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse", UserWarning)  # "CSR is in beta"
-            return torch.sparse_csr_tensor(
-                pattern.starts.contiguous(),
-                pattern.columns.contiguous(),
-                values.detach().flatten().contiguous(),
-                (pattern.height, pattern.width),
-                device=values.device,
-                check_invariants=False,
-            )
+        return torch.sparse_csr_tensor(
+            pattern.starts.contiguous(),
+            pattern.columns.contiguous(),
+            values.detach().flatten().contiguous(),
+            (pattern.height, pattern.width),
+            device=values.device,
+            check_invariants=False,
+        )
 
 
 def _starts(counts: Tensor) -> Tensor:
@@ -82,3 +80,9 @@ def _starts(counts: Tensor) -> Tensor:
 def _index_dtype(largest: int) -> torch.dtype:
     # The CPU kernels take 32-bit indices, and would convert wider ones in every product.
     return torch.int32 if largest < 2**31 else torch.int64
+
+
+# torch says once per process that CSR is in beta. Filtering in each solve is not thread-safe.
+with warnings.catch_warnings(), torch.device("cpu"):
+    warnings.filterwarnings("ignore", "Sparse", UserWarning)
+    Pattern(torch.tensor([0, 1]), torch.tensor([0]), 1).matrix(torch.ones(1, 1))

@@ -1,0 +1,96 @@
+"""State saved by version 0.1. Every later version must load it, so never edit an entry."""
+
+import math
+
+import pytest
+import torch
+from instances import INSTANCES, targets
+from support import close, tensor
+
+from torch_ssn import nn
+
+LOG_2 = torch.tensor(math.log(2))
+LAM = {"penalties.lam.initial": tensor(0.4), "penalties.lam.log_factor": LOG_2}
+LAM1_LAM2 = {
+    "penalties.lam1.initial": tensor(0.4),
+    "penalties.lam1.log_factor": LOG_2,
+    "penalties.lam2.initial": tensor(0.3),
+}
+WEIGHTS = {"penalties.weights.initial": tensor([1, 2, 1, 2, 1, 2])}
+ONE_TWO = [1, 2] * 3
+
+# By instance: the saved state, and the arguments that it stands for. The first one is learned.
+SAVED = {
+    "lasso": (LAM | WEIGHTS, {"lam": 0.8, "weights": ONE_TWO}),
+    "elastic_net": (LAM1_LAM2 | WEIGHTS, {"lam1": 0.8, "lam2": 0.3, "weights": ONE_TWO}),
+    "group": (
+        LAM | {"penalties.weights.initial": tensor([1, 3]), "held.groups": torch.tensor(ONE_TWO)},
+        {"lam": 0.8, "weights": [1, 3], "groups": ONE_TWO},
+    ),
+    "sparse_group": (
+        {
+            "penalties.lam_group.initial": tensor(0.4),
+            "penalties.lam_group.log_factor": LOG_2,
+            "penalties.lam_l1.initial": tensor(0.3),
+        },
+        {"lam_group": 0.8, "lam_l1": 0.3},
+    ),
+    "fused": (LAM1_LAM2, {"lam1": 0.8, "lam2": 0.3}),
+    "slope": (LAM, {"lam": 0.8}),
+    "topk": (LAM, {"lam": 0.8}),
+    "logistic": (LAM | WEIGHTS, {"lam": 0.8, "weights": ONE_TWO}),
+    "intercept": (LAM | {"penalties.delta.initial": tensor(0.3)}, {"lam": 0.8, "delta": 0.3}),
+    "sqrt_group": (
+        LAM | {"penalties.lam_group.initial": tensor(0.1)},
+        {"lam": 0.8, "lam_group": 0.1},
+    ),
+    "basis_pursuit": (
+        {
+            "penalties.weights.initial": tensor([1, 4] * 6),
+            "penalties.weights.log_factor": LOG_2.repeat(12),
+        },
+        {"weights": [2, 8] * 6},
+    ),
+    "bpdn": (
+        {"penalties.rho.initial": tensor(0.4), "penalties.rho.log_factor": LOG_2},
+        {"rho": 0.8},
+    ),
+    "l1_ball": (
+        {"penalties.radius.initial": tensor(0.4), "penalties.radius.log_factor": LOG_2},
+        {"radius": 0.8},
+    ),
+    "qp": ({"penalties.l1.initial": tensor(0.4), "penalties.l1.log_factor": LOG_2}, {"l1": 0.8}),
+    "lp": ({}, {}),
+    "conic": ({}, {}),
+    "sparse_pca": (LAM, {"lam": 0.8}),
+    "graphical": (LAM, {"lam": 0.8}),
+    "matrix_completion": (LAM, {"lam": 0.8}),
+    "robust_pca": (LAM, {"lam": 0.8}),
+    "tensor_completion": (LAM | {"penalties.bound.initial": tensor(2)}, {"lam": 0.8, "bound": 2}),
+    "clustering": (
+        {"penalties.gamma.initial": tensor(0.4), "penalties.gamma.log_factor": LOG_2},
+        {"gamma": 0.8},
+    ),
+    "denoising": (LAM, {"lam": 0.8}),
+}
+
+
+def test_every_module_has_a_saved_state():
+    assert {INSTANCES[name].module for name in SAVED} == {i.module for i in INSTANCES.values()}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_saved_state_loads(name):
+    instance, (state, meaning) = INSTANCES[name], SAVED[name]
+    blank = {key: torch.ones_like(torch.tensor(value)) for key, value in meaning.items()}
+    blank = {key: value if key == "groups" else value.tolist() for key, value in blank.items()}
+    layer = instance.module(**instance.arguments | blank, learn=list(meaning)[:1])
+    layer.load_state_dict(state)
+    data = instance.data(targets())
+    close(layer(*data), instance.module._function(*data, **instance.arguments | meaning).x, 1e-4)
+
+
+def test_saved_positive_loads():
+    positive = nn.Positive(1.0)
+    positive.load_state_dict({"initial": tensor(0.4), "log_factor": LOG_2})
+    close(positive(), 0.8)
