@@ -1,4 +1,4 @@
-"""Learn the total-variation penalty for deblurring on a few patches, and use it on a new picture."""
+"""Learn the total-variation penalty for deblurring on a few patches; try it on a new picture."""
 
 import skimage.data
 import torch

@@ -142,7 +142,7 @@ WORKLOADS = [
     Workload(
         "tv-memory",
         "imaging",
-        "Deblurring with lam = 0.5 and tol = 1e-3, forward and backward. Peak memory, in float64 images.",
+        "Deblurring with lam = 0.5 and tol = 1e-3, and its gradient. Peak memory, in images.",
         _memory,
         [right(), Target(f"at most {_MOST_IMAGES} images", _bounded)],
         ["512"],

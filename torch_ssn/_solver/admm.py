@@ -12,21 +12,21 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._batched import Batched, T
+from .._batched import Batched
 from .._indexing import dot, largest, norm, split
 from .._inputs import Shape
 from .._model import Iterate, Model
 from ..atoms import Atom
-from ..atoms._calculus import Zero, has_one_step, map_leaves, parts_of
+from ..atoms._calculus import Zero, has_one_step, parts_of
 from ..operators import Identity, Operator
 from ..operators._grid import Grid
-from .first_order import largest_eigenvalue
+from .first_order import approximate, converted, largest_eigenvalue
 from .metric import Metric
 
 _RELAXATION = 1.5
 _POWER_STEPS = 12
 _MARGIN = 1.1  # on an estimated norm
-# Too light a weight is noticed sooner than too heavy a one, and keeps a matrix's rank low meanwhile.
+# Too light a weight is noticed sooner than too heavy a one, and keeps a matrix's rank low.
 _FIRST_WEIGHT, _FIRST_IMAGE_WEIGHT = 0.01, 0.3
 _LIGHTEST = 1e-4  # a row's least share of M, from which it can still recover
 
@@ -52,7 +52,7 @@ class Splitting(Batched):
         ops = row_operators(model)
         self.image, self.c, self.count = image_shape(model, like), model.c, len(ops)
         self.x = self.X = self.marked = start.x
-        self.p: Atom | None = _approximate(model.p)
+        self.p: Atom | None = approximate(model.p)
         blocks = list(zip(parts, ops, *(split(v, sizes) for v in (metric.z, start.y, start.z))))
         if self.image and not isinstance(model.p, Zero):
             identity = Identity().replace(shape=model.p.shape, out_shape=model.p.shape)
@@ -83,7 +83,7 @@ class Splitting(Batched):
                 _POWER_STEPS,
             )
         weight = torch.full_like(y[:, :1], _FIRST_IMAGE_WEIGHT if self.image else _FIRST_WEIGHT)
-        return _Row(_approximate(atom), op, unit, bound, weight, y, y, z, y)
+        return _Row(approximate(atom), op, unit, bound, weight, y, y, z, y)
 
     @property
     def iterate(self) -> Iterate:
@@ -165,12 +165,3 @@ def image_shape(model: Model, like: Tensor) -> Shape:
     """(H, W) if some row of K resembles a convolution, and () otherwise."""
     found = (op.shape[-2:] for op in row_operators(model) if op.symbol(like) is not None)
     return next(found, ())
-
-
-def converted(parts: T, dtype: torch.dtype) -> T:
-    """A copy in another precision."""
-    return parts.map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t)
-
-
-def _approximate(atom: Atom) -> Atom:
-    return map_leaves(atom, lambda leaf: leaf.approximate())

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._batched import T
 from .._indexing import dot, norm
 from .._model import Iterate, Model
+from ..atoms import Atom
 from ..atoms._calculus import map_leaves
 from ..operators._base import random_like
 from .metric import Metric
@@ -29,18 +30,23 @@ def approach(model: Model, metric: Metric, start: Iterate, job: Job) -> tuple[It
 
     A start needs few digits, so it is computed in float32.
     """
-    p, g = (map_leaves(atom, lambda leaf: leaf.approximate()) for atom in (model.p, model.g))
-    parts = (part.map_tensors(_single) for part in (model.replace(p=p, g=g), metric, start))
-    method = _primal_dual_splitting if g.curvature() is None else _accelerated_gradient
-    rough, balance = method(*parts, job)
+    single = torch.float32
+    model = converted(model.replace(p=approximate(model.p), g=approximate(model.g)), single)
+    method = _primal_dual_splitting if model.g.curvature() is None else _accelerated_gradient
+    rough, balance = method(model, converted(metric, single), converted(start, single), job)
     finite = (rough.x.sum(-1, keepdim=True) + rough.y.sum(-1, keepdim=True)).isfinite()
     if balance is not None:
         metric = metric.rebalanced(torch.where(finite, balance, 1.0))
     return rough.where(finite, start), metric
 
 
-def _single(tensor: Tensor) -> Any:
-    return tensor.float() if tensor.is_floating_point() else tensor
+def converted(parts: T, dtype: torch.dtype) -> T:
+    """A copy in another precision."""
+    return parts.map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t)
+
+
+def approximate(atom: Atom) -> Atom:
+    return map_leaves(atom, lambda leaf: leaf.approximate())
 
 
 def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job) -> _Result:

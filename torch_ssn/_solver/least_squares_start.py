@@ -12,9 +12,8 @@ from torch import Tensor
 from .._indexing import largest, norm
 from .._linalg.cholesky import Cholesky
 from .._model import Iterate, Model
-from ..atoms._calculus import map_leaves
 from ..operators._dense import times
-from .first_order import _single
+from .first_order import approximate, converted
 from .metric import Metric
 from .outcome import Job
 
@@ -42,7 +41,7 @@ def split_least_squares(
     """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
     p, fit = (
-        map_leaves(model.p, lambda leaf: leaf.approximate()).map_tensors(_single),
+        converted(approximate(model.p), torch.float32),
         _Fit(model, metric, start.x),
     )
     pull = model.pull(start.y if start.y.any() else -model.g.gradient(start.z), None)

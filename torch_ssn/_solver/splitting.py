@@ -11,14 +11,16 @@ from torch import Tensor
 from .._model import Iterate, Model
 from .._solution import Status
 from ..atoms._calculus import leaves_of
-from .admm import Splitting, converted, image_shape
+from .admm import Splitting, image_shape
 from .equation import evaluate_at
+from .first_order import converted
 from .metric import Metric
 from .optimality import confirm, measure
 from .outcome import Job, Outcome
 
-_LEAST_PIXELS = 400
-_LEAST_ENTRIES = 2000  # of a matrix that a prox decomposes
+_LEAST_PIXELS = 100
+# Of a matrix that a prox decomposes. Newton's method stays cheap for longer on a low-rank set.
+_LEAST_ENTRIES, _LEAST_ENTRIES_IN_SET = 100, 2000
 _IMAGE_PATIENCE = 1000
 _MATRIX_PATIENCE = 80
 _SINGLE_REACH = 1e-5  # float32 serves until the steps are this short
@@ -34,7 +36,8 @@ def patience_for(model: Model, like: Tensor) -> int:
         return _IMAGE_PATIENCE
     if n >= _LEAST_ENTRIES and model.K.is_selection:
         leaves = [*leaves_of(model.p), *leaves_of(model.g)]
-        return _MATRIX_PATIENCE * any(leaf.costly for leaf in leaves)
+        is_large = n >= _LEAST_ENTRIES_IN_SET
+        return _MATRIX_PATIENCE * any(f.costly and (is_large or not f.indicator) for f in leaves)
     return 0
 
 
@@ -43,7 +46,7 @@ def solve_by_splitting(
 ) -> Outcome:
     """Items that this leaves open are INACCURATE. No Newton step is counted."""
     method, dtype = Splitting(model, metric, start), start.x.dtype
-    exact: Splitting | None = None  # set aside while a float32 copy runs
+    exact, is_single = method, False  # `exact` keeps the data while a float32 copy runs
     # The method's own residual only tells when to apply the real test.
     goal = torch.full_like(start.x[:, :1], job.tol / 2)
     steps, next_weights, record, last_progress = 0, 0, math.inf, 0
@@ -59,7 +62,7 @@ def solve_by_splitting(
         if job.verbose:
             print(f"{steps:5d} ADMM steps, residual {float(residual.max()):.2e}")
 
-        stopped = (idle > patience and exact is None) or job.out_of_time()
+        stopped = (idle > patience and not is_single) or job.out_of_time()
         if excess <= 1 or stopped:
             outcome = _judge(model, metric, converted(method.iterate, dtype), start, job)
             is_open = outcome.residual > job.tol
@@ -69,9 +72,9 @@ def solve_by_splitting(
             goal = torch.where(is_open & (residual > 0), 0.7 * shortfall * residual, goal)
 
         if round_ == 0 and moved > 30 * _SINGLE_REACH and dtype != torch.float32:
-            exact, method = method, converted(method, torch.float32)
-        elif exact and (moved < _SINGLE_REACH or idle > min(30 + steps // 4, patience)):
-            exact, method, last_progress = None, exact.resumed_from(method), steps
+            method, is_single = converted(method, torch.float32), True
+        elif is_single and (moved < _SINGLE_REACH or idle > min(30 + steps // 4, patience)):
+            method, is_single, last_progress = exact.resumed_from(method), False, steps
         if steps >= next_weights:
             method.reweigh()
             next_weights = steps + steps // 8

@@ -41,7 +41,7 @@ def solve_by_sieving(
 
     if not isinstance(warm_start, Solution | None):
         return solve(S, B, warm_start=warm_start, **settings)  # which names the error
-    state = warm_start and warm_start._state
+    state = None if warm_start is None else warm_start._state
     if state is not None and state.x.shape == state.y.shape == (1, n * n):
         X, Y = state.z.to(S).view(n, n), -state.y.to(S).view(n, n)
     else:
@@ -149,4 +149,5 @@ def _embedded(block: Tensor, index: Tensor, around: Tensor) -> Tensor:
 
 def _as_start(X: Tensor, Y: Tensor) -> Solution:
     x, y = X.reshape(1, -1), -Y.reshape(1, -1)
-    return Solution(X, (Y,), *[X.new_zeros(())] * 4, _state=WarmStart(x, y, x))
+    unused = X.new_zeros(())
+    return Solution(X, (Y,), unused, unused, unused, unused, _state=WarmStart(x, y, x))

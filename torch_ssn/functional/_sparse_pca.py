@@ -86,7 +86,7 @@ def sparse_pca(
     empty = zeros.all(-1, keepdim=True) & (found.x.detach() <= rounding)
     zeros = torch.where(diagonal, empty, zeros) & found.solved[..., None, None]
     dtype = frame.result_dtype
-    results = {
+    results: dict[str, Any] = {
         "x": _zeroed(found.x, zeros).to(dtype),
         "duals": ((found.duals[0] + linear).to(dtype),),
         "objective": found.objective.to(dtype),
