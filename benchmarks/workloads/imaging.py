@@ -43,12 +43,12 @@ class Restoration:
         return float((measured - self.b.to(u)).square().sum() / 2 + self.lam * variation)
 
 
-def restoration(kind: str, n: int, device: str = "cpu") -> Restoration:
+def restoration(kind: str, n: int, device: str = "cpu", width: float = 1.5) -> Restoration:
     import skimage.data
 
     rng = np.random.default_rng(0)
     if kind == "deblur":
-        bell = torch.exp(-(torch.arange(-4.0, 5, device=device).double() / 1.5).square() / 2)
+        bell = torch.exp(-(torch.arange(-4.0, 5, device=device).double() / width).square() / 2)
         op: Any = operators.Convolution(torch.outer(bell, bell) / bell.sum() ** 2)
         picture, noise, lam, top = skimage.data.camera(), 1.0, 0.025, 255.0
     else:
@@ -97,7 +97,7 @@ def _restore(kind: str, error: float, instance: str, context: Context) -> Case:
 
 
 def _memory(instance: str, context: Context) -> Case:
-    problem = replace(restoration("deblur", int(instance), context.device), lam=0.5)
+    problem = replace(restoration("deblur", int(instance), context.device, width=0.7), lam=1.0)
 
     def run() -> tuple:
         b = problem.b.clone().requires_grad_()
@@ -142,7 +142,7 @@ WORKLOADS = [
     Workload(
         "tv-memory",
         "imaging",
-        "Deblurring with lam = 0.5 and tol = 1e-3, and its gradient. Peak memory, in images.",
+        "Deblurring (width 0.7, lam = 1, tol = 1e-3) and its gradient. Peak memory, in images.",
         _memory,
         [right(), Target(f"at most {_MOST_IMAGES} images", _bounded)],
         ["512"],

@@ -106,7 +106,7 @@ def _graphical(instance: str, context: Context) -> Case:
         return lambda: graphical_lasso(S, lam, tol=tol, enet_tol=1e-7)[1]
 
     return Case(
-        _ours(F.graphical_lasso, (S, lam), context, (1e-3, 5e-4, 3e-4, 1e-4, 1e-5)),
+        _ours(F.graphical_lasso, (S, lam), context, (1e-3, 3e-4, 1e-4, 3e-5, 1e-5)),
         partial(check_precision, S, lam),
         {"scikit-learn": Solver(sklearn, (1e-3, 5e-4, 3e-4, 1e-4, 1e-5))},
     )

@@ -92,7 +92,7 @@ class Sensitivity:
         for _ in range(_MAX_REFINEMENTS):
             parts = residual.split_with_sizes(sizes, -1)
             F = rhs.with_tensors([-part / weight for part, weight in zip(parts, weights)])
-            step = self.system.step(F, apply_Q(self.model, F.v), 1e-3 * size)
+            step = self.system.step(F, apply_Q(self.model, F.v), (1e-3 * size).maximum(target / 3))
             direction, image = torch.cat(step.tensors(), -1), weighed(self._jacobian_times(step))
             for old_direction, old_image in history:
                 overlap = dot(image, old_image)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -10,7 +12,7 @@ from torch import Tensor
 from .._indexing import dot
 from ..jacobians._base import Factor
 from .stiff import stiff_rows
-from .system import System
+from .system import LinearSolver, System
 
 _MAX_STEPS = 3000
 _PATIENCE = 500  # steps, in which the residual must fall threefold
@@ -19,7 +21,19 @@ _STEPS_PER_SYNC = 4
 LinearMap = Callable[[Tensor], Tensor]
 
 
-class DualCG:
+class _Iterative:
+    allowance: float = math.inf  # steps left, over all solves
+
+    def _iterate(
+        self, apply: LinearMap, rhs: Tensor, precondition: LinearMap, weights: Tensor, error: Tensor
+    ) -> Tensor:
+        limit = int(min(self.allowance, _MAX_STEPS))
+        solution, steps = conjugate_gradients(apply, rhs, precondition, weights, error, limit)
+        self.allowance -= steps
+        return solution
+
+
+class DualCG(_Iterative):
     """Iterates on H + KDKᵀ. It needs Q to be absent."""
 
     def __init__(self, system: System) -> None:
@@ -29,7 +43,7 @@ class DualCG:
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         D, H, K = self.system.D, self.system.H, self.system.K
-        dy = conjugate_gradients(
+        dy = self._iterate(
             lambda y: H.apply(y) + K.forward(D.apply(K.adjoint(y))),
             r - K.forward(D.apply(a)),
             self.jacobi.mul,
@@ -39,7 +53,7 @@ class DualCG:
         return D.apply(a + K.adjoint(dy)), dy
 
 
-class PrimalCG:
+class PrimalCG(_Iterative):
     """Iterates on I + WᵀQW + (KW)ᵀH⁻¹KW, where WWᵀ = D."""
 
     def __init__(self, system: System, W: Factor) -> None:
@@ -64,18 +78,40 @@ class PrimalCG:
             return s + W.reduce(force if Q is None else force + Q.forward(dx))
 
         rhs = W.reduce(a + K.adjoint(self.inverse.apply(r)))
-        dx = W.expand(conjugate_gradients(schur, rhs, self.precondition, self.weights, error))
+        dx = W.expand(self._iterate(schur, rhs, self.precondition, self.weights, error))
         return dx, self.inverse.apply(r - K.forward(dx))
 
 
+class CGThenDirect:
+    """Factors after all, once the iterations have cost as much as that would have."""
+
+    def __init__(
+        self, iterative: DualCG | PrimalCG, steps: float, factor: Callable[[], LinearSolver]
+    ) -> None:
+        self.iterative, self.factor = iterative, cache(factor)
+        iterative.allowance = steps
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        if self.iterative.allowance >= 1:
+            result = self.iterative.solve(a, r, error)
+            if self.iterative.allowance >= 1:
+                return result
+        return self.factor().solve(a, r, error)
+
+
 def conjugate_gradients(
-    apply: LinearMap, rhs: Tensor, precondition: LinearMap, weights: Tensor, error: Tensor
-) -> Tensor:
-    """Iterate until Σ weights · residual² is within error² for every item."""
+    apply: LinearMap,
+    rhs: Tensor,
+    precondition: LinearMap,
+    weights: Tensor,
+    error: Tensor,
+    limit: int,
+) -> tuple[Tensor, int]:
+    """The solution, with Σ weights · residual² within error² for every item, and the steps."""
     solution, residual = torch.zeros_like(rhs), rhs.clone()
     direction = precondition(residual)
     energy = dot(residual, direction)
-    for step in range(_MAX_STEPS):
+    for step in range(limit):
         if step % _STEPS_PER_SYNC == 0:
             # Finished items stop moving, so that an answer does not depend on its batch.
             size = dot(residual, weights * residual)
@@ -86,7 +122,7 @@ def conjugate_gradients(
             if step % _PATIENCE == 0 and step:
                 active, mark = active & (least < mark / 9), least
             if not active.any():
-                break
+                return solution, step
         image = apply(direction)
         curvature = dot(direction, image)
         length = torch.where(active & (curvature > 0), energy / curvature, 0.0)
@@ -97,4 +133,4 @@ def conjugate_gradients(
         direction = preconditioned.addcmul_(
             torch.where(length > 0, energy / previous, 0.0), direction
         )
-    return solution
+    return solution, limit

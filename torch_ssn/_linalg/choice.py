@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..jacobians import Diagonal
 from ..jacobians._base import Factor
-from .cg import DualCG, PrimalCG
+from .cg import CGThenDirect, DualCG, PrimalCG
 from .cholesky import DualSchur, GramSchur, PrimalSchur, SelectionSchur
 from .gram import gram_cost
 from .sparse import Analysis, SparseLDL
@@ -43,7 +43,12 @@ def build_solver(system: System) -> LinearSolver:
             )
         return direct
     iterative = choice.iterative()
-    return _cheapest([iterative, *choice.direct(iterative.cost)])
+    rival = min(choice.direct(iterative.cost), key=lambda option: option.cost, default=None)
+    if rival is None:
+        return iterative.build()
+    if rival.cost < iterative.cost:
+        return rival.build()
+    return CGThenDirect(iterative.build(), _CG_STEPS * rival.cost / iterative.cost, rival.build)
 
 
 def build_direct(system: System) -> DirectSolver | None:
