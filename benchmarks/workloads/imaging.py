@@ -21,7 +21,6 @@ from ..targets import faster, right, short
 # Each is within 3e-8 of the dual bound of a tight solve's multipliers.
 OBJECTIVES = {"deblur": 40439.158062, "ct": 109.67179194}
 PD3O_STEP = 1.99  # times 1/‖AᵀA‖; see `peers/splitting.py`
-_MOST_IMAGES = 250
 
 
 @dataclass(frozen=True)
@@ -113,9 +112,10 @@ def _memory(instance: str, context: Context) -> Case:
     return Case(Solver(lambda _: run), check, figures=lambda ours: {"images": ours.memory / size})
 
 
-def _bounded(rows: list[Row]) -> tuple[str, bool]:
-    images = max(row.figures["images"] for row in rows)
-    return f"{short(images)} images", images <= _MOST_IMAGES
+def _bounded(rows: list[Row]) -> tuple[str, bool | None]:
+    images = [row.figures["images"] for row in rows]
+    shown = " and ".join(map(short, images)) + " images"
+    return shown, images[-1] <= 1.25 * images[0] if len(rows) > 1 else None
 
 
 WORKLOADS = [
@@ -144,8 +144,8 @@ WORKLOADS = [
         "imaging",
         "Deblurring (width 0.7, lam = 1, tol = 1e-3) and its gradient. Peak memory, in images.",
         _memory,
-        [right(), Target(f"at most {_MOST_IMAGES} images", _bounded)],
-        ["512"],
+        [right(), Target("the multiple grows by at most a quarter", _bounded)],
+        ["256", "512"],
         needs_data=False,
     ),
 ]

@@ -20,10 +20,13 @@ from ..atoms import Atom
 from ..atoms._calculus import Zero, has_one_step, parts_of
 from ..operators import Identity, Operator
 from ..operators._grid import Grid
+from .anderson import Anderson
 from .first_order import approximate, converted, largest_eigenvalue
 from .metric import Metric
 
 _RELAXATION = 1.5
+_STRIDE = 2  # steps between extrapolations; on images they would cost what they gain
+_SLACK = 0.7  # in the logarithm of a weight
 _POWER_STEPS = 12
 _MARGIN = 1.1  # on an estimated norm
 # Too light a weight is noticed sooner than too heavy a one, and keeps a matrix's rank low.
@@ -96,30 +99,45 @@ class Splitting(Batched):
         M = self._matrix()
         x_step = torch.where(M > 0, M.reciprocal(), 0.0)
         z_steps = [row.unit / row.weight for row in self.rows]
-        for _ in range(steps):
-            pull = reduce(torch.add, (row.op.adjoint(row.y) for row in self.rows))
-            pull = pull if self.c is None else pull - self.c
-            if self.p is None:
-                self.X = self._filter(pull, x_step).add_(self.x)
-            else:
-                self.X = self.p.prox(torch.addcmul(self.x, x_step, pull), x_step)
-            ahead, misses = torch.lerp(self.x, self.X, 2.0), []
-            self.x = torch.lerp(self.x, self.X, _RELAXATION)
-            for row, step in zip(self.rows, z_steps):
-                image = row.op.forward(ahead)
-                row.Z = row.atom.prox(torch.addcmul(image, step, row.y, value=-1), step)
-                misses.append(row.Z - image)
-                row.Y = torch.addcdiv(row.y, misses[-1], step)
-                row.y = torch.lerp(row.y, row.Y, _RELAXATION)
+        for done in range(1, steps + 1):
+            move, misses = self._step(x_step, z_steps)
+            if not self.image and done % _STRIDE == 0:
+                self._extrapolate(move * M.sqrt(), misses, z_steps)
 
-        dual, x_size = self._lengths(ahead - self.X, [M])[0], self._lengths(self.X, [M])[0]
+        dual, x_size = self._lengths(move, [M])[0], self._lengths(self.X, [M])[0]
         primal = norm(torch.cat([norm(v * s.rsqrt()) for v, s in zip(misses, z_steps)], -1))
         y_size = norm(torch.cat([norm(r.Y * s.sqrt()) for r, s in zip(self.rows, z_steps)], -1))
         size = torch.hypot(x_size, y_size)
         residual = torch.maximum(primal / (x_size + 1e-6 * size), dual / (y_size + 1e-6 * size))
         return residual.nan_to_num(0.0), (torch.hypot(primal, dual) / size).nan_to_num(0.0)
 
+    def _step(self, x_step: Tensor, z_steps: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        pull = reduce(torch.add, (row.op.adjoint(row.y) for row in self.rows))
+        pull = pull if self.c is None else pull - self.c
+        if self.p is None:
+            self.X = self._filter(pull, x_step).add_(self.x)
+        else:
+            self.X = self.p.prox(torch.addcmul(self.x, x_step, pull), x_step)
+        move, misses = self.X - self.x, []
+        ahead, self.x = self.X + move, torch.add(self.x, move, alpha=_RELAXATION)
+        for row, step in zip(self.rows, z_steps):
+            image = row.op.forward(ahead)
+            row.Z = row.atom.prox(torch.addcmul(image, step, row.y, value=-1), step)
+            misses.append(row.Z - image)
+            row.Y = torch.addcdiv(row.y, misses[-1], step)
+            row.y = torch.lerp(row.y, row.Y, _RELAXATION)
+        return move, misses
+
+    def _extrapolate(self, move: Tensor, misses: list[Tensor], z_steps: list[Tensor]) -> None:
+        parts = [self.x, *(row.y for row in self.rows)]
+        residual = torch.cat([move, *(v * s.rsqrt() for v, s in zip(misses, z_steps))], -1)
+        mixed = self._anderson.mix(torch.cat(parts, -1), residual)
+        self.x, *ys = mixed.split_with_sizes([part.shape[-1] for part in parts], -1)
+        for row, y in zip(self.rows, ys):
+            row.y = y
+
     def reweigh(self) -> None:
+        before = [row.weight for row in self.rows]
         lengths = self._lengths(self.X - self.marked, [row.bound for row in self.rows])
         for row, length in zip(self.rows, lengths):
             ratio = norm((row.Y - row.marked) * row.unit.sqrt()) / (length * row.weight)
@@ -128,6 +146,21 @@ class Splitting(Batched):
         self.marked, typical = self.X, self._matrix().median(-1, keepdim=True).values
         for row in self.rows:
             row.weight = row.weight.maximum(_LIGHTEST * typical / largest(row.bound))
+        if self.image:
+            return
+        # A new weight voids the extrapolation's history, so it must matter and differ enough.
+        changed = torch.zeros_like(typical, dtype=torch.bool)
+        for row, old in zip(self.rows, before):
+            matters = row.weight * largest(row.bound) > 0.01 * typical
+            changed = changed | (matters & ((row.weight / old).log().abs() > _SLACK))
+        self._anderson.forget(changed)
+        for row, old in zip(self.rows, before):
+            row.weight = torch.where(changed, row.weight, old)
+
+    @property
+    def _anderson(self) -> Anderson:
+        size = self.x.shape[-1] + sum(row.y.shape[-1] for row in self.rows)
+        return self.cached("anderson", lambda: Anderson(self.x, size))
 
     def resumed_from(self, rough: Splitting) -> Splitting:
         """These data, with the state of a copy that ran in a lower precision."""

@@ -24,7 +24,7 @@ _LEAST_ENTRIES, _LEAST_ENTRIES_IN_SET = 100, 2000
 _IMAGE_PATIENCE = 1000
 _MATRIX_PATIENCE = 80
 _SINGLE_REACH = 1e-5  # float32 serves until the steps are this short
-_ROUND = 5  # steps between two looks at the progress, or a twentieth of those so far
+_ROUND = 2  # pairs of steps between two looks at the progress, or a twentieth of those so far
 
 
 def patience_for(model: Model, like: Tensor) -> int:
@@ -51,7 +51,7 @@ def solve_by_splitting(
     goal = torch.full_like(start.x[:, :1], job.tol / 2)
     steps, next_weights, record, last_progress = 0, 0, math.inf, 0
     for round_ in count():
-        length = min(2 + round_, max(_ROUND, steps // 20))
+        length = 2 * min(1 + round_, max(_ROUND, steps // 40))
         residual, change = method.advance(length)
         steps += length
         figures = change.clamp_min(1e-20).log().mean(), (residual / goal).max(), change.max()
