@@ -48,7 +48,7 @@ def solve_by_splitting(
     method, dtype = Splitting(model, metric, start), start.x.dtype
     exact, is_single = method, False  # `exact` keeps the data while a float32 copy runs
     # The method's own residual only tells when to apply the real test.
-    goal = torch.full_like(start.x[:, :1], job.tol / 2)
+    goal = torch.full_like(start.x[:, :1], job.tol / 4)
     steps, next_weights, record, last_progress = 0, 0, math.inf, 0
     for round_ in count():
         length = 2 * min(1 + round_, max(_ROUND, steps // 40))

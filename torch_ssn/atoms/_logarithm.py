@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from .._binding import SCALAR
+from .._transforms import anywhere
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ._common import Penalty, nonzero, safe_sqrt
 from ._semidefinite import EigenvalueAtom
 
-_LAG = 0.3
+_LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's last move
 
 
 def barrier_prox(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,7 +67,11 @@ class NegLogDet(Penalty, EigenvalueAtom):
 
     def value(self, x: Tensor) -> Tensor:
         matrices = x.unflatten(-1, (-1, *self.shape[-2:])).nan_to_num(0.0, 0.0, 0.0)
-        return _barrier(torch.linalg.eigvalsh((matrices + matrices.mT) / 2).flatten(1), self.lam)
+        matrices = (matrices + matrices.mT) / 2
+        lower, failed = torch.linalg.cholesky_ex(matrices)
+        if anywhere(failed > 0):  # the factor would pass NaN to the gradient
+            return _barrier(torch.linalg.eigvalsh(matrices).flatten(1), self.lam)
+        return 2 * _barrier(lower.diagonal(dim1=-2, dim2=-1).flatten(1), self.lam)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         eigenvalues, basis = self.decompose(u)
@@ -83,15 +88,18 @@ class _LaggedBasis:
 
     def prox(self, matrices: Tensor, strength: Tensor) -> Tensor | None:
         basis, last, self.last = self.basis, self.last, matrices
-        if basis is None or last is None or basis.dtype != matrices.dtype:
+        if basis is None or last is None or basis.itemsize < matrices.itemsize:
             return None
+        self.basis = basis = basis.to(matrices.dtype)
         turned = basis.mT @ matrices @ basis
         diagonal = turned.diagonal(dim1=-2, dim2=-1)
         values, roots = barrier_prox(diagonal, strength)
         diagonal.zero_()
-        # The second-order term must be small beside the move since the last call.
+        # Estimate the second-order term.
         inverse = _pair_sums(roots).reciprocal_()
-        error = 4 * strength / roots * (turned.square() * inverse / roots[..., None, :]).sum(-1)
+        error = (
+            4 * strength / roots * (turned.square().mul_(inverse).div_(roots[..., None, :])).sum(-1)
+        )
         move = torch.linalg.matrix_norm(matrices - last)
         if not (torch.linalg.vector_norm(error, dim=-1) <= _LAG * move).all():
             return None
