@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import linecache
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
@@ -61,23 +62,27 @@ _PHASES = {
     "least_squares_start.split_least_squares": "first-order",
     "splitting.solve_by_splitting": "first-order",
 }
-_STEPS = {"alm.advance": "Newton", "alpdsn.advance": "Newton", "path_step.take": "path"}
+_STEPS = {
+    "alm.advance": "Newton",
+    "alpdsn.advance": "Newton",
+    "path_step.take": "path",
+    "admm._step": "first-order",
+}
 
 
 def syncs_per_step(run: Callable[[], Any]) -> dict[str, float]:
     """By phase; "other" is the total outside the loops: checks of the input, setup and sieving."""
     steps: Counter[str] = Counter()
-    proxes: dict[str, Counter[int]] = defaultdict(Counter)
 
     def count_steps(frame: FrameType, event: str, _: Any) -> None:
-        if event != "call" or frame.f_code.co_name not in ("advance", "take", "prox"):
+        if event != "call" or frame.f_code.co_name not in ("advance", "take", "_step", "prox"):
             return
         if _name(frame) in _STEPS:
             steps[_STEPS[_name(frame)]] += 1
-        elif frame.f_code.co_name == "prox" and _phase(_stack(frame)) == "first-order":
-            caller = frame.f_back
-            if caller is not None and Path(caller.f_code.co_filename).parent.name == "_solver":
-                proxes[_name(caller)][caller.f_lineno] += 1
+        elif (caller := frame.f_back) and _name(caller) not in _STEPS:
+            # The other first-order steps have no function of their own, but each takes one prox of p.
+            line = linecache.getline(caller.f_code.co_filename, caller.f_lineno)
+            steps["first-order"] += "p.prox(" in line and _phase(_stack(caller)) == "first-order"
 
     earlier = sys.getprofile()
     sys.setprofile(count_steps)
@@ -86,8 +91,6 @@ def syncs_per_step(run: Callable[[], Any]) -> dict[str, float]:
             run()
     finally:
         sys.setprofile(earlier)
-    # A first-order step begins with one prox of p.
-    steps["first-order"] = sum(lines[min(lines)] for lines in proxes.values())
     syncs: Counter[str] = Counter()
     for stack, count in counter.sites.items():
         syncs[_phase(stack)] += count

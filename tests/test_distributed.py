@@ -1,7 +1,5 @@
 """DistributedDataParallel over two processes gives the gradients of one."""
 
-import os
-import socket
 import warnings
 from datetime import timedelta
 
@@ -47,7 +45,6 @@ def train(model, items):
 def work(rank, folder):
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", "x is 0 for every item")
-    os.environ["GLOO_SOCKET_IFNAME"] = next(n for _, n in socket.if_nameindex() if n[:2] == "lo")
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", None, timedelta(seconds=60), 2, rank, store)
     history = train(DistributedDataParallel(Coder()), slice(2 * rank, 2 * rank + 2))
@@ -55,7 +52,7 @@ def work(rank, folder):
     dist.destroy_process_group()
 
 
-def test_two_processes_match_one(tmp_path):
+def test_two_processes_match_one(tmp_path, gloo_on_loopback):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
     expected = [gradients for gradients, _ in train(Coder(), slice(None))]
     for rank in range(2):

@@ -1,8 +1,6 @@
 """Every example runs, and saves its plot."""
 
-import os
 import runpy
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -15,17 +13,13 @@ DISTRIBUTED = "train_distributed.py"
 SCRIPTS = sorted({path.name for path in FOLDER.glob("[!_]*.py")} - {DISTRIBUTED})
 
 
-def test_distributed_example(tmp_path):
+def test_distributed_example(tmp_path, monkeypatch, gloo_on_loopback):
+    monkeypatch.setenv("PYTHONPATH", str(FOLDER.parent))
     plot = tmp_path / "plot.png"
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    subprocess.run(
-        [*torchrun, FOLDER / DISTRIBUTED, "--quick", "--out", plot],
-        env=os.environ | {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": str(FOLDER.parent)},
-        check=True,
-        timeout=120,
-    )
+    script = [FOLDER / DISTRIBUTED, "--quick", "--out", plot]
+    subprocess.run([*torchrun, *script], check=True, timeout=120)
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 

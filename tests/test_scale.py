@@ -6,7 +6,7 @@ import torch
 from instances import INSTANCES, targets, weighed_sum
 from support import close
 
-from benchmarks.syncs import SyncCounter
+from benchmarks.syncs import SyncCounter, syncs_per_step
 from torch_ssn import functional as F
 from torch_ssn._solver import driver, outcome
 
@@ -62,3 +62,10 @@ def test_host_syncs_are_counted():
         y = (x + 1).sum()
         assert y > 0 and x[x > 1].tolist() == [2, 3] and len(x.nonzero()) == int(y) - 7
     assert counter.sites.total() == 5
+
+
+@pytest.mark.parametrize(
+    "name, phase, most", [("lasso", "first-order", 1), ("lasso", "Newton", 9), ("lp", "path", 12)]
+)
+def test_a_step_waits_for_the_host_only_a_few_times(name, phase, most):
+    assert 0 < syncs_per_step(lambda: INSTANCES[name](targets()))[phase] <= most

@@ -4,12 +4,13 @@ from functools import partial
 
 import pytest
 import torch
+from test_atoms import CASES
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.testing import assert_close
 
 import torch_ssn as ssn
-from torch_ssn import atoms
+from torch_ssn import atoms, operators
 from torch_ssn import functional as F
 
 TOL = {"tol": 1e-11}
@@ -106,6 +107,19 @@ def test_second_derivatives(name):
     assert_close(hessian(loss, 2)(*arguments), expected)
     assert_close(jacrev(jacfwd(loss, 2), 2)(*arguments), expected)
     assert_close(jacfwd(jacfwd(loss, 2), 2)(*arguments), expected)
+
+
+TRACEABLE = {name: case[:2] for name, case in CASES.items() if case[0].traceable}
+
+
+@pytest.mark.parametrize("atom, shape", TRACEABLE.values(), ids=TRACEABLE)
+def test_second_derivatives_of_every_atom(atom, shape):
+    def x(point, gains):
+        fit = ssn.Term(atoms.SquaredL2(), operators.Diagonal(gains), shift=point)
+        return ssn.solve(ssn.Problem(shape, p=atom, terms=[fit]), **TOL).x
+
+    at = (2 * draw(*shape)).requires_grad_(), (1 + draw(*shape, seed=1) / 9).requires_grad_()
+    assert gradgradcheck(x, at, eps=1e-5, fast_mode=True, check_undefined_grad=False)
 
 
 DERIVED = {

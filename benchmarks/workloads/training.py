@@ -25,7 +25,7 @@ Job = tuple[Callable[..., ssn.Solution], tuple[Tensor, ...]]
 
 
 def _normal(*shape: int) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(0).standard_normal(shape))
+    return torch.from_numpy(np.random.default_rng(shape).standard_normal(shape))
 
 
 def _lasso(batch: int, n: int, model: Callable[..., ssn.Solution] = F.lasso) -> Job:

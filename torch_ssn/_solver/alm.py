@@ -63,14 +63,15 @@ class GuardedNewton(Batched):
         self.refuge_residual = torch.where(
             safe | self.refuge_residual.isnan(), worst, self.refuge_residual
         )
-        any_safe, any_restart = torch.cat([safe, failed | attack], -1).any(0).tolist()
+        events = torch.cat([safe, failed | attack, ~(self.bold | update)], -1)
+        any_safe, any_restart, any_inner = events.any(0).tolist()  # one host sync for all three
         if any_safe:
             self.refuge = point.iterate.where(safe, self.refuge)
         if any_restart:
             sigma = torch.where(attack, self.bold_sigma, point.steps.sigma)
             point = _restart(model, point, Steps.of(metric, sigma), attack, self.refuge, failed)
             worst = torch.where(failed, self.refuge_residual, worst)
-        return self._step(model, metric, point, worst, update, drag)
+        return self._step(model, metric, point, worst, update, drag, any_inner)
 
     def _guard(self, worst: Tensor) -> tuple[Tensor, Tensor]:
         """The bold items that go back to their refuge, and those among them that give up."""
@@ -106,6 +107,7 @@ class GuardedNewton(Batched):
         worst: Tensor,
         update: Tensor,
         drag: Tensor,
+        any_inner: bool,
     ) -> Point:
         inner, weight = ~(self.bold | update), _PROXIMAL / self.sigma
         sigma = torch.where(update, self.sigma, point.steps.sigma)
@@ -122,7 +124,8 @@ class GuardedNewton(Batched):
         step.x = torch.where(update, point.X - point.w.x, step.x)
         step.z = torch.where(update, point.Z - point.w.z, step.z)
         point = point.replace(steps=Steps.of(metric, sigma))
-        point, length = search(model, point, step, inner, drag, weight * metric.z)
+        searching = inner if any_inner else None
+        point, length = search(model, point, step, searching, drag, weight * metric.z)
 
         relaxed = torch.where(length > 0.7, self.damping / 5, self.damping)
         raised = (tau_y * _SHORT / length).minimum(self.sigma)

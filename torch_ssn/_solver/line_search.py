@@ -14,7 +14,7 @@ _MAX_TRIALS = 30
 
 
 def search(
-    model: Model, point: Point, step: Vector, searching: Tensor, drag: Tensor, weight: Tensor
+    model: Model, point: Point, step: Vector, searching: Tensor | None, drag: Tensor, weight: Tensor
 ) -> tuple[Point, Tensor]:
     """The point after `step`, which is shortened for the items that are `searching`.
 
@@ -25,7 +25,7 @@ def search(
     turn = model.K.adjoint(step.y) if Q_step is None else model.K.adjoint(step.y) - Q_step
     length = torch.ones_like(steps.sigma)
     trial = evaluate(model, w.moved(length, step), steps, point.pull + turn)
-    if not searching.any():
+    if searching is None:
         return trial, length
 
     first, curvature = dot(point.F.y + drag, step.y), dot(step.y, weight * step.y)
