@@ -94,6 +94,15 @@ def test_gradients(kind, sparse, mu):
     check_gradients(solution, inputs | ({"L": np.ones((8, 1))} if kind == "qp" else {}))
 
 
+@pytest.mark.parametrize("ceiling", [np.inf, 1e5])
+def test_smoothing_where_the_quick_steps_fail(ceiling):
+    data = program([("nonneg", 100)], 40, seed=3) | {"bounds": (None, ceiling)}
+    solution = solve(data, smoothing=0.01, max_iter=60)
+    x, nu = solution.x.numpy(), solution.duals[0].numpy()
+    assert x.min() > 0
+    close(x * (data["c"] + data["A"].T @ nu + 0.01 / (ceiling - x)), 0.01, 1e-4)
+
+
 def bounded_cones(mirrored=True):
     data = make("mixed")
     centre = inside(MIXED, np.random.default_rng(0))

@@ -2,6 +2,6 @@
 
 from .base import Barrier, Linearization
 from .catalogue import barrier_of, joined
-from .smoothing import smoothed
+from .smoothing import smoothed, smoothing_of
 
-__all__ = ["Barrier", "Linearization", "barrier_of", "joined", "smoothed"]
+__all__ = ["Barrier", "Linearization", "barrier_of", "joined", "smoothed", "smoothing_of"]

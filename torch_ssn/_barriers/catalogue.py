@@ -12,6 +12,7 @@ from ..atoms._l1 import weigh
 from .base import Barrier, BarrierSum, ShiftedBarrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier
 from .entrywise import AbsoluteBarrier, BoxBarrier, QuadraticBarrier
+from .smoothing import kind_of
 
 
 def barrier_of(atom: Atom, like: Tensor) -> Barrier | None:
@@ -25,21 +26,22 @@ def barrier_of(atom: Atom, like: Tensor) -> Barrier | None:
         return inner and ShiftedBarrier(inner, atom.shift)
     bounds = -infinity, infinity
     if isinstance(atom, Clipped) and type(atom.atom) is L1:
-        atom, bounds = atom.atom, (atom.lower, atom.upper)
+        bounds = atom.lower, atom.upper
+        atom = atom.atom
     # A subclass may be another function, so types must match exactly.
     if type(atom) is L1 and atom.ridge is None:
         return AbsoluteBarrier(weigh(atom.lam, atom.weights), *bounds, size)
     if type(atom) is Zero:
         return BoxBarrier(*bounds, size)
-    if type(atom) is Box or type(atom) is Nonnegative:
+    if isinstance(atom, Box) and kind_of(atom) in (Box, Nonnegative):
         return BoxBarrier(atom.lower, atom.upper, size)
     if type(atom) is LinfBall:
         return BoxBarrier(-atom.radius, atom.radius, size)
     if type(atom) is SquaredL2:
         return QuadraticBarrier(atom.curvature(), size)
-    if type(atom) is SOC:
+    if isinstance(atom, SOC) and kind_of(atom) is SOC:
         return SecondOrderBarrier(atom)
-    return SemidefiniteBarrier(atom) if type(atom) is PSD else None
+    return SemidefiniteBarrier(atom) if isinstance(atom, PSD) and kind_of(atom) is PSD else None
 
 
 def joined(parts: list[Barrier]) -> Barrier:

@@ -31,6 +31,25 @@ def smoothed(atom: Atom, mu: Tensor) -> Atom:
     return map_leaves(atom, replace)
 
 
+def smoothing_of(*atoms: Atom) -> Tensor | None:
+    """The weight of the barriers in these atoms, if there are any."""
+    found = []
+
+    def note(leaf: Atom) -> Atom:
+        if isinstance(leaf, _Soft):
+            found.append(leaf.mu)
+        return leaf
+
+    for atom in atoms:
+        map_leaves(atom, note)
+    return found[0] if found else None
+
+
+def kind_of(atom: Atom) -> type:
+    """The atom's type, or that of the set which it is a barrier for."""
+    return type(atom).__bases__[-1] if isinstance(atom, _Soft) else type(atom)
+
+
 class _Soft(Atom):
     mu: Tensor
 

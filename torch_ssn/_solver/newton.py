@@ -9,7 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._barriers import Barrier
+from .._barriers import Barrier, smoothing_of
 from .._indexing import norm
 from .._model import Iterate, Model
 from .._solution import Status
@@ -26,7 +26,7 @@ from .metric import Metric, choose_metric
 from .optimality import measure
 from .outcome import Job, Outcome
 from .path import barrier_for, follow_path
-from .polish import polish, solve_without_kinks
+from .polish import polish, recentre, solve_without_kinks
 from .splitting import patience_for, solve_by_splitting
 
 _STALE = 0.05  # a warm start with a larger residual first takes first-order steps
@@ -90,7 +90,7 @@ def _quick_steps_pay(model: Model) -> bool:
     """From a cold start they seldom end on a linear program or on a sparse, uneven one."""
     is_linear = model.Q is None and model.p.indicator and model.g.indicator
     if is_linear:
-        return False
+        return smoothing_of(model.p, model.g) is not None
     return model.K.is_dense or model.K.is_selection or not model.g.indicator
 
 
@@ -120,14 +120,17 @@ def _unpacked(model: Model, like: Tensor) -> Model:
 def _on_path(
     model: Model, barrier: Barrier, like: Tensor, reached: Iterate | None, job: Job
 ) -> Outcome:
-    outcome = follow_path(model, barrier, like, job)
+    mu = smoothing_of(model.p, model.g)
+    outcome = follow_path(model, barrier, torch.zeros_like(like) + (0 if mu is None else mu), job)
     if outcome is None:
         return _on_exact_equation(model, like, reached, job)
 
     def resume(items: Tensor, start: Iterate, job: Job) -> Outcome:
         return _on_exact_equation(model.select(items), like[items], start, job)
 
-    if barrier.cost <= _POLISH_COST:
+    if mu is not None:
+        outcome = recentre(model, outcome, job)
+    elif barrier.cost <= _POLISH_COST:
         outcome = polish(model, outcome, job)
     return _retry(outcome, job, resume)
 

@@ -49,6 +49,7 @@ class _Walk(Batched):
     before: PathPoint
     length: Tensor
     boost: Tensor
+    goal: Tensor
     final_mu: Tensor  # about the μ at which the gap meets the tolerance
     waits: Tensor  # whether the next step keeps μ
 
@@ -64,24 +65,15 @@ class _Walk(Batched):
         )
 
 
-def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outcome | None:
-    """None if the linear systems are too large to factor."""
+def follow_path(model: Model, barrier: Barrier, goal: Tensor, job: Job) -> Outcome | None:
+    """Down to μ = `goal`, (B, 1). None if the linear systems are too large to factor."""
+    like = torch.zeros_like(goal)
     first = first_point(model, barrier, like)
     if first is None:
         return None
     (point, scales), one = first, torch.ones_like(like)
-    walk = _Walk(
-        model,
-        Saddle(model, like),
-        barrier,
-        scales,
-        point,
-        point,
-        one,
-        one,
-        one * torch.inf,
-        one < 0,
-    )
+    point.mu, saddle, never = point.mu.maximum(goal), Saddle(model, like), one * torch.inf
+    walk = _Walk(model, saddle, barrier, scales, point, point, one, one, goal, never, one < 0)
     roster, best = Roster(like), Best.none(walk.iterate(walk.point))
     for step in count():
         # μ bounds the gap from below, so most steps need no closer look.
@@ -98,13 +90,14 @@ def follow_path(model: Model, barrier: Barrier, like: Tensor, job: Job) -> Outco
             walk.model, walk.saddle, walk.barrier, walk.scales, walk.point, walk.length
         )
         walk.before, boost = walk.point, (walk.boost / 2).clamp_min(1)
-        walk.point, walk.length, walk.boost = newton.take(boost, walk.waits)
+        least_mu = walk.goal.masked_fill(walk.waits, torch.inf)
+        walk.point, walk.length, walk.boost = newton.take(boost, least_mu)
     return roster.outcome()
 
 
 def _inspect(walk: _Walk, best: Best, step: int, job: Job) -> tuple[Best, Tensor]:
     now, (errors, objective) = walk.iterate(walk.point), _errors(walk)
-    walk.final_mu = 3 * job.tol * objective / (walk.barrier.degree() + 1)
+    walk.final_mu = walk.goal + 3 * job.tol * objective / (walk.barrier.degree() + 1)
     # If only feasibility is missing, a step at this μ gains more than one at a lower, noisier μ.
     residual = errors.amax(-1, keepdim=True)
     in_vain = walk.waits & (residual > 0.7 * best.residual)
@@ -139,7 +132,8 @@ def _errors(walk: _Walk) -> tuple[Tensor, Tensor]:
     forces = largest(point.force * scales.root).maximum(least_gap / scales.least_primal)
     if model.c is not None:
         forces = forces.maximum(largest(model.c * scales.root[:, : model.K.size[1]]))
-    gap = walk.barrier.degree() * point.mu + dot(at.y, F_y).abs() + dot(point.P, F_p).abs()
+    gap = walk.barrier.degree() * (point.mu - walk.goal).abs()
+    gap = gap + dot(at.y, F_y).abs() + dot(point.P, F_p).abs()
     objective = model.objective(at.x, at.z, image).abs().unsqueeze(-1).maximum(least_gap)
     dual = largest(F_p * scales.root) / forces
     return torch.cat([primal, plain, dual, gap / objective], -1), objective

@@ -60,8 +60,8 @@ class SmoothingStep:
         self.drift = self.mu * self.at.rate
         self.width = (self.step * self.mu).sqrt_()
 
-    def take(self, boost: Tensor, waits: Tensor) -> tuple[PathPoint, Tensor, Tensor]:
-        """The next point, the step length, and the boost that was needed. `waits` keeps μ."""
+    def take(self, boost: Tensor, least_mu: Tensor) -> tuple[PathPoint, Tensor, Tensor]:
+        """The next point, the step length, and the boost that was needed."""
         # Predict: aim at μ = 0.
         for attempt in range(4):
             self._factor(boost)
@@ -79,8 +79,9 @@ class SmoothingStep:
             torch.addcmul(self.u, h, direction.u), self.step, self.mu * (1 - h)
         )
         curve = (probe - self.at.value).addcmul_(h, direction.P, value=-1).mul_(length / h.square())
-        shift = curve.addcmul_(fall, self.drift, value=-1).masked_fill_(waits, 0.0)
-        direction, fall = self._solve(shift, check=False)[0], fall.masked_fill_(waits, 0.0)
+        wanted, fall = fall, fall.minimum((self.mu - least_mu).div_(self.mu).relu_())
+        shift = curve.mul_((fall / wanted).square_()).addcmul_(fall, self.drift, value=-1)
+        direction, _ = self._solve(shift, check=False)
         length = self._search(direction, fall, _LEEWAY, _LADDER)
 
         u, y = (

@@ -18,6 +18,7 @@ from .outcome import Job, Outcome
 
 _STEPS = 2
 _LINEAR_STEPS = 4
+_CENTRING_STEPS = 8
 _TAU = 1e-6
 
 
@@ -38,16 +39,32 @@ def polish(model: Model, outcome: Outcome, job: Job) -> Outcome:
     solved = outcome.status == Status.SOLVED
     if not solved.any():
         return outcome
-    point = evaluate_at(model, outcome.metric, outcome.iterate)
-    steps = min(_STEPS, job.max_iter - int(outcome.iterations.max()))
-    strategy = _FullSteps(torch.ones_like(outcome.sigma))
-    exact = iterate(model, outcome.metric, point, strategy, replace(job, max_iter=steps))
+    exact = _full_steps(model, outcome, job, _STEPS)
     better = solved & (exact.status == Status.SOLVED)
     return outcome.replace(
         iterate=exact.iterate.where(better, outcome.iterate),
         residual=torch.where(better, exact.residual, outcome.residual),
         iterations=outcome.iterations + exact.iterations * solved,
     )
+
+
+def recentre(model: Model, outcome: Outcome, job: Job) -> Outcome:
+    """For a model with barriers. The path rounds boxes differently, so it gives only a start."""
+    exact, proved = (
+        _full_steps(model, outcome, job, _CENTRING_STEPS),
+        outcome.status >= Status.INFEASIBLE,
+    )
+    return exact.replace(
+        iterate=outcome.iterate.where(proved, exact.iterate),
+        status=torch.where(proved, outcome.status, exact.status),
+        iterations=outcome.iterations + exact.iterations * ~proved,
+    )
+
+
+def _full_steps(model: Model, outcome: Outcome, job: Job, steps: int) -> Outcome:
+    point = evaluate_at(model, outcome.metric, outcome.iterate)
+    job = replace(job, max_iter=min(steps, job.max_iter - int(outcome.iterations.max())))
+    return iterate(model, outcome.metric, point, _FullSteps(torch.ones_like(outcome.sigma)), job)
 
 
 def solve_without_kinks(model: Model, like: Tensor, job: Job) -> Outcome:
