@@ -52,7 +52,7 @@ def main():
     show(axes[3], layer(observed), f"learned lam {layer.lam:.2g}", picture)
     axes[4].semilogx(*zip(*history), "o-", markersize=4)
     axes[4].minorticks_off()
-    axes[4].set(xlabel="lam, step by step", ylabel="dB on the training patches")
+    axes[4].set(xlim=(5e-4, 0.1), xlabel="lam, step by step", ylabel="dB on the training patches")
     save(figure, arguments.out)
 
 

@@ -74,6 +74,19 @@ def test_completion(shape):
     check_slope(lambda M, **settings: model(M, mask, 10 * lam, **settings), M)
 
 
+@pytest.mark.parametrize("q", [1, 2, np.inf])
+def test_clustering_closes_the_duality_gap(q):
+    rng = np.random.default_rng(2)
+    points = tensor(np.repeat(8 * rng.normal(size=(4, 3)), 50, 0) + rng.normal(size=(200, 3)))
+    edges = F.knn_edges(points, 6)
+    solution, (i, j) = F.convex_clustering(points, edges, 0.3, q=q, tol=1e-8), edges.T
+    X, y = solution.x, solution.duals[1]
+    y = y / (y.norm({1: np.inf, 2: 2, np.inf: 1}[q], -1, keepdim=True) / 0.3).clamp_min(1)
+    force = torch.zeros_like(X).index_add(0, i, y).index_add(0, j, -y)
+    primal = (X - points).square().sum() / 2 + 0.3 * (X[i] - X[j]).norm(q, -1).sum()
+    close(primal, (force * (points - force / 2)).sum(), 1e-6)
+
+
 def factor_model(n, signs=1.0):
     rng = np.random.default_rng(3)
     factors = rng.normal(size=(60, 2)) * [1.5, 1]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._model import Iterate, Model
 from .._solution import Status
-from ..atoms._calculus import leaves_of
+from ..atoms._calculus import Zero, leaves_of, parts_of
 from .admm import Splitting, image_shape
 from .equation import evaluate_at
 from .first_order import converted
@@ -21,6 +21,8 @@ from .outcome import Job, Outcome
 _LEAST_PIXELS = 100
 # Of a matrix that a prox decomposes. Newton's method stays cheap for longer on a low-rank set.
 _LEAST_ENTRIES, _LEAST_ENTRIES_IN_SET = 100, 2000
+_LEAST_SPARSE = 500
+_SPARSE_PATIENCE = 150
 _IMAGE_PATIENCE = 1000
 _MATRIX_PATIENCE = 80
 _SINGLE_REACH = 1e-5  # float32 serves until the steps are this short
@@ -29,7 +31,7 @@ _ROUND = 2  # pairs of steps between two looks at the progress, or a twentieth o
 
 def patience_for(model: Model, like: Tensor) -> int:
     """How many steps may go into halving the residual before Newton's method is the cheaper."""
-    n = model.K.size[1]
+    m, n = model.K.size
     if model.Q is not None or (model.p.indicator and model.g.indicator):
         return 0
     if n >= _LEAST_PIXELS and image_shape(model, like):
@@ -38,6 +40,11 @@ def patience_for(model: Model, like: Tensor) -> int:
         leaves = [*leaves_of(model.p), *leaves_of(model.g)]
         is_large = n >= _LEAST_ENTRIES_IN_SET
         return _MATRIX_PATIENCE * any(f.costly and (is_large or not f.indicator) for f in leaves)
+    if _LEAST_SPARSE <= n < m / 2.5 and isinstance(model.p, Zero) and not model.K.is_dense:
+        # A fit with penalties over a graph. One with fewer rows, as a chain, is cheap to factor.
+        parts = parts_of(model.g)[0]
+        is_fit = any(f.quadratic for f in parts) and not any(f.indicator for f in parts)
+        return _SPARSE_PATIENCE * (is_fit and model.g.curvature() is None)
     return 0
 
 
