@@ -80,7 +80,7 @@ def syncs_per_step(run: Callable[[], Any]) -> dict[str, float]:
         if _name(frame) in _STEPS:
             steps[_STEPS[_name(frame)]] += 1
         elif (caller := frame.f_back) and _name(caller) not in _STEPS:
-            # The other first-order steps have no function of their own, but each takes one prox of p.
+            # The other first-order steps are no functions, but each takes one prox of p.
             line = linecache.getline(caller.f_code.co_filename, caller.f_lineno)
             steps["first-order"] += "p.prox(" in line and _phase(_stack(caller)) == "first-order"
 

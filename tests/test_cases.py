@@ -197,6 +197,15 @@ def test_lambda_max_respects_signs():
     close(F.lambda_max(torch.eye(2), [1, -5], positive=True), 1)
 
 
+@pytest.mark.parametrize("groups", [None, [0, 0]])
+def test_lambda_max_of_zero_targets_has_finite_gradients(groups):
+    b = tensor([[3, 4, 1], [0, 0, 0]], grad=True)
+    top = F.lambda_max(A, b, groups=groups)
+    top.sum().backward()
+    close(top, [7 if groups is None else 37**0.5, 0])
+    assert b.grad.isfinite().all()
+
+
 def test_small_units():
     close(F.lasso(1e-4 * A, 1e-4 * B, 1.5e-8).x, [2.5, 0.5])
 

@@ -112,6 +112,11 @@ def test_the_table_holds_every_model():
     assert {instance.module for instance in INSTANCES.values()} == modules
 
 
+def test_the_wide_instance_is_sieved(capsys):
+    INSTANCES["sieved"](targets(), verbose=True)
+    assert "sieve" in capsys.readouterr().out
+
+
 def test_the_checks_can_fail(meta_by_default):
     assert not runs_on_cuda("aten::to_mkldnn", torch.strided)
     assert not runs_on_cuda("aten::cumsum.out", torch.sparse_csr)

@@ -90,7 +90,7 @@ class Solution:
 
     def _as_start(self) -> Solution:
         """A copy that holds no autograd graph, and only what a warm start reads."""
-        parts = {
+        parts: dict[str, Any] = {
             name: value.detach() if isinstance(value, Tensor) and not name.startswith("_") else None
             for name, value in vars(self).items()
         }

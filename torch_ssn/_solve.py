@@ -67,7 +67,7 @@ def _objective(model: Model, at: Iterate) -> Tensor:
 
 
 def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:
-    state = earlier and earlier._state
+    state = None if earlier is None else earlier._state
     if state is None or (state.y.shape[-1], state.x.shape[-1]) != model.K.size:
         return None
     if len(state.x) not in (1, len(like)):

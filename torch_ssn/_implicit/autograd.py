@@ -79,7 +79,8 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, __: Any, *rest: Any) -> Tensor:
-        site, tangents = ctx.skeleton, (None, *rest)
+        site = ctx.skeleton
+        tangents: list[Any] = [None, *rest]
         count, moving = len(tangents), moving_arguments(tangents)
 
         def change(*all_: Tensor) -> Sequence[Tensor]:

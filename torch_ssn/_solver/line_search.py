@@ -45,7 +45,7 @@ def search(
     s, ds = w.z - steps.z * w.y, -steps.z * step.y
     low, low_slope = torch.zeros_like(length), first
     for _ in range(_MAX_TRIALS):
-        # The slope bends upwards, so its secant falls short; a mean with the far end does not stall.
+        # The slope bends upwards, so its secant falls short; a mean with the far end moves on.
         width = high - low
         secant = width * low_slope / (low_slope - high_slope)
         length = torch.where(
