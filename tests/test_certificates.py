@@ -67,6 +67,16 @@ def test_singular_Q_is_unbounded_unless_l1_holds_it(method, l1, status):
     close(solution.x, [-1, 1] if status == Status.UNBOUNDED else [0, 0])
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_unbounded_along_the_null_space_of_Q(seed):
+    data = program([("free", 6), ("nonneg", 2)], 1, seed, rank=2)
+    data["c"] += np.random.default_rng(seed).normal(size=8)
+    solution = solve(data, on_failure="ignore")
+    ray = solution.x.numpy()
+    assert solution.status == Status.UNBOUNDED and data["c"] @ ray < -1e-3 and ray[6:].min() >= 0
+    close(np.r_[data["Q"], data["A"]] @ ray, 0, 1e-7)
+
+
 def test_zero_row_that_cannot_hold():
     solution = F.lp([1.0, 1], [[0.0, 0], [1, 1]], [1, 1], bounds=(0, None), on_failure="ignore")
     assert solution.status == Status.INFEASIBLE
@@ -82,6 +92,7 @@ def test_far_solution_is_no_certificate(method, small):
         F.lp([0.0, 1], A, [1, -np.inf], [np.inf, 0], bounds=(0, None), **settings),
         F.lp([1.0, 1], [[small, 0], [0, 1 / small]], 1, bounds=(0, None), **settings),
         F.qp(np.diag([1, small]), [1.0, -1], bounds=(0, None), **settings),
+        F.qp(np.ones((2, 2)) + small * np.eye(2), [1.0, -1], **settings),
     ]
     for solution in far[small < 1e-7 :]:
         assert solution.status < Status.INFEASIBLE

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import largest, norm
+from .._indexing import dot, largest, norm
 from .._model import Iterate, Model
 from .._solution import Status
 from ..atoms._asymptotics import horizon, support
@@ -13,7 +13,7 @@ from .metric import Metric
 from .outcome import RUNNING
 
 _MARGIN = 1e7  # any solution would have to be this many times larger than the iterate and the data
-_RUNAWAY = 1e-4
+_STRAIGHT = 1e3  # the objective must go on falling for at least this many more such moves
 
 
 def certify(
@@ -44,8 +44,11 @@ def certify(
     z_terms, allowed = horizon(model.g, image)
     miss = norm((image - allowed) / z_root) * dual
     if model.Q is not None:
-        # The iterate runs along the ray, so its size says little about that of a solution.
-        miss = miss + norm(model.Q.forward(ray) * x_root) * sizes[0].maximum(_RUNAWAY * primal)
+        # The iterate runs along the ray, so its size says nothing about that of a solution.
+        bend = model.Q.forward(ray)
+        # Q must be flat along it to nearly the precision of the arithmetic.
+        moves = (eps**-0.77 * sizes[0] / norm(ray / x_root)).clamp_min(_STRAIGHT)
+        miss = miss + norm(bend * x_root) * sizes[0] + moves / margin * dot(ray, bend).abs()
     terms = [x_terms, z_terms] if model.c is None else [x_terms, z_terms, model.c * ray]
     unbounded = _falls(torch.cat(terms, -1), margin * miss, noise) & ~infeasible
 

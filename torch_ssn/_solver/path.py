@@ -26,6 +26,7 @@ from .saddle import Saddle
 
 _LOOK_EVERY = 5
 _STUCK = 0.05  # a step length
+_RUNAWAY = 1e6  # times the size of the data
 _STALL = 20  # looks without a better iterate
 _NEGLIGIBLE = 1e-6
 
@@ -57,6 +58,11 @@ class _Walk(Batched):
         X, Z = point.P.split_with_sizes(self.model.K.size[::-1], -1)
         return Iterate(X, point.y, Z)
 
+    def is_troubled(self) -> Tensor:
+        """Whether the last step was short, or ran off along a ray."""
+        size = largest(self.point.P / self.scales.root)
+        return (self.length < _STUCK) | (size > _RUNAWAY * self.scales.primal)
+
     def metric(self) -> Metric:
         ratio, n = size_ratio(self.model, self.scales, self.point), self.model.K.size[1]
         steps, scales = ratio * self.scales.unit, self.scales
@@ -77,7 +83,7 @@ def follow_path(model: Model, barrier: Barrier, goal: Tensor, job: Job) -> Outco
     roster, best = Roster(like), Best.none(walk.iterate(walk.point))
     for step in count():
         # μ bounds the gap from below, so most steps need no closer look.
-        telling = ((walk.point.mu <= walk.final_mu) | (walk.length < _STUCK) | walk.waits).any()
+        telling = ((walk.point.mu <= walk.final_mu) | walk.is_troubled() | walk.waits).any()
         if step % _LOOK_EVERY == 0 or telling or job.verbose or job.is_over(step):
             best, status = _inspect(walk, best, step, job)
             if roster.any_finished(status):
@@ -107,7 +113,7 @@ def _inspect(walk: _Walk, best: Best, step: int, job: Job) -> tuple[Best, Tensor
     status = best.status(step, job.tol, job, _STALL)
     if job.verbose:
         print_row(step, "mu", errors[:, :1], errors[:, 2:3], walk.point.mu)
-    if ((walk.length < _STUCK) | (best.age > 0)).any():
+    if (walk.is_troubled() | (best.age > 0)).any():
         metric, scales = walk.metric(), walk.scales
         root = (metric.x[:, :1] / scales.unit[:, :1]).sqrt()
         sizes, before = (scales.primal / root, scales.dual * root), walk.iterate(walk.before)
