@@ -101,7 +101,7 @@ def test_graphical_lasso():
     assert matrices.check_precision(S, 0.05, F.graphical_lasso(S, 0.05).x.numpy()).right
 
 
-@pytest.mark.parametrize(("lam", "rank"), [(0.0, 1), (0.02, 1), (0.3, 1), (0.2, 2), (9.0, 2)])
+@pytest.mark.parametrize(("lam", "rank"), [(0.0, 1), (0.02, 1), (0.3, 1), (9.0, 1), (0.2, 2)])
 def test_sieved_sparse_pca_has_a_certificate_and_matches_the_whole(lam, rank):
     S = factor_model(70, signs=(-1.0) ** np.arange(12))
     solution = F.sparse_pca(S, lam, rank=rank, tol=1e-8)

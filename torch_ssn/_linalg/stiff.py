@@ -17,6 +17,7 @@ from ..jacobians._base import Factor
 from ..jacobians._diagonal import ScaledColumns
 from ..operators._grid import Grid
 from .host import HostFactor, envelope_multiplications
+from .sparse import _host
 from .system import System
 
 _ROW_LENGTH = 3  # in the mean over a block of K
@@ -82,7 +83,3 @@ def _short_rows(system: System) -> tuple[list[scipy.sparse.csc_matrix], bool]:
     places = entries.rows.cpu().numpy(), entries.columns.cpu().numpy()
     matrices = [scipy.sparse.csc_matrix((row, places), K.size) for row in _host(entries.values)]
     return matrices, all(op.symbol(like) is not None for op in short.values())
-
-
-def _host(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().numpy().astype(np.float64, copy=False)

@@ -8,6 +8,7 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from .._indexing import norm
 from .._model import Iterate, Model
 from .._solution import Status
 from ..atoms._calculus import Zero, leaves_of, parts_of
@@ -39,7 +40,8 @@ def patience_for(model: Model, like: Tensor) -> int:
     if n >= _LEAST_ENTRIES and model.K.is_selection:
         leaves = [*leaves_of(model.p), *leaves_of(model.g)]
         is_large = n >= _LEAST_ENTRIES_IN_SET
-        return _MATRIX_PATIENCE * any(f.costly and (is_large or not f.indicator) for f in leaves)
+        patience = max(_MATRIX_PATIENCE, math.isqrt(n))  # Newton's CG grows longer with the order
+        return patience * any(f.costly and (is_large or not f.indicator) for f in leaves)
     if _LEAST_SPARSE <= n < m / 2.5 and isinstance(model.p, Zero) and not model.K.is_dense:
         # A fit with penalties over a graph. One with fewer rows, as a chain, is cheap to factor.
         parts = parts_of(model.g)[0]
@@ -95,4 +97,9 @@ def _judge(model: Model, metric: Metric, found: Iterate, start: Iterate, job: Jo
     residual = confirm(model, metric, point, measure(model, metric, point, job.tol))
     status = torch.where(residual <= job.tol, Status.SOLVED, Status.INACCURATE)
     sigma = point.steps.sigma
+    if not any(part.quadratic for part in parts_of(model.g)[0]):
+        # No curvature set the metric's scale, and the derivative's solves depend on it.
+        x_root, z_root = metric.roots()
+        balance = norm(point.X / x_root) / norm(point.w.y * z_root)
+        metric = metric.rebalanced(torch.where(balance > 0, balance, 1.0).clamp(1e-3, 1e3))
     return Outcome(point.iterate, status, residual, torch.zeros_like(status), sigma, metric)

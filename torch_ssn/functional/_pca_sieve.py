@@ -1,7 +1,7 @@
-"""Sparse PCA on a few rows and columns, with a certificate for the whole matrix.
+"""One sparse component from a few rows and columns, with a certificate for the whole matrix.
 
-Any Y with |Y| ≤ B, the entries' penalties, bounds the objective from below by minus the sum of the
-`rank` largest eigenvalues of S − Y. The submatrix's multiplier is extended to such a Y.
+Any Y with |Y| ≤ B, the entries' penalties, bounds the objective from below by minus the largest
+eigenvalue of S − Y. The submatrix's multiplier is extended to such a Y.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ Solver = Callable[..., Solution]  # (S, penalties, **settings)
 
 
 def solve_by_sieving(
-    solve: Solver, S: Tensor, B: Tensor, rank: int, warm_start: Any = None, **settings: Any
+    solve: Solver, S: Tensor, B: Tensor, warm_start: Any = None, **settings: Any
 ) -> Solution:
     """For one S, and a finite B with a zero diagonal. Without a certificate, this finds a start."""
     options, began = Settings.of(settings), time.perf_counter()
@@ -45,11 +45,11 @@ def solve_by_sieving(
     if state is not None and state.x.shape == state.y.shape == (1, n * n):
         X, Y = state.z.to(S).view(n, n), -state.y.to(S).view(n, n)
     else:
-        X, Y = _guess(covariance, reach, rank)
+        X, Y = _guess(covariance, reach)
     chosen, steps = ((X != 0).sum(-1) > 1) | (X.diagonal() > tol), 0
     for _ in range(_ROUNDS):
         index = chosen.nonzero().squeeze(-1)
-        if not rank <= len(index) <= _LARGEST_SHARE * n:
+        if not 0 < len(index) <= _LARGEST_SHARE * n:
             break
         inner = remaining(steps) | {"tol": tol / 4, "on_failure": "ignore"}
         start = _as_start(_block(X, index), _block(Y, index))
@@ -63,7 +63,7 @@ def solve_by_sieving(
         if (violated := misses > tol * size).any():
             chosen = chosen | violated
             continue
-        bound = torch.linalg.eigvalsh(covariance - Y)[-rank:].sum()
+        bound = torch.linalg.eigvalsh(covariance - Y)[-1]
         gap = (part.objective.detach() + bound).abs() / size
         if gap <= tol:
             return _whole(part, index, Y, part.residual.maximum(gap), steps)
@@ -73,23 +73,20 @@ def solve_by_sieving(
 
 
 @torch.no_grad()
-def _guess(S: Tensor, B: Tensor, rank: int) -> tuple[Tensor, Tensor]:
-    """X and Y from components on disjoint rows, each by a thresholded power iteration."""
-    X, excess = torch.zeros_like(S), soft_threshold(S, B)
-    gains = S.diagonal() + (excess - S.diagonal().diag()).norm(dim=-1)
-    for _ in range(rank):
-        free = X.diagonal() == 0
-        first = gains.masked_fill(~free, -1).argmax()
-        u = excess[first] * free
-        u[first] = u[first].abs().clamp_min(torch.finfo(S.dtype).tiny ** 0.25)
-        u = u / u.norm()
-        shift = (excess @ u).norm() / 2 + B.max()  # keeps the iteration from oscillating
-        for step in range(_POWER_STEPS):
-            previous, u = u, soft_threshold(torch.addmv(shift * u, S, u), B @ u.abs()) * free
-            u = torch.where(u.any(), u / u.norm(), previous)
-            if step % 10 == 9 and torch.dist(u, previous) < 1e-11:
-                break
-        X = torch.addr(X, u, u)
+def _guess(S: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    """X and Y from a thresholded power iteration. They are often the solution."""
+    excess = soft_threshold(S, B)
+    first = (S.diagonal() + (excess - S.diagonal().diag()).norm(dim=-1)).argmax()
+    u = excess[first].clone()
+    u[first] = u[first].abs().clamp_min(torch.finfo(S.dtype).tiny ** 0.25)
+    u = u / u.norm()
+    shift = (excess @ u).norm() / 2 + B.max()  # keeps the iteration from oscillating
+    for step in range(_POWER_STEPS):
+        previous, u = u, soft_threshold(torch.addmv(shift * u, S, u), B @ u.abs())
+        u = torch.where(u.any(), u / u.norm(), previous)
+        if step % 10 == 9 and torch.dist(u, previous) < 1e-11:
+            break
+    X = torch.outer(u, u)
     return X, torch.where(X == 0, S - excess, B * X.sign())
 
 

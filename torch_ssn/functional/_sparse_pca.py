@@ -71,10 +71,10 @@ def sparse_pca(
     diagonal = torch.eye(shape[0], dtype=torch.bool, device=frame.device)
     is_linear = diagonal & penalties.isfinite()
     linear, penalties = (torch.where(own, penalties, 0.0) for own in (is_linear, ~is_linear))
-    is_large = not frame.batch_shape and len(S) >= max(LEAST_ORDER, 4 * rank)
+    is_large = rank == 1 and not frame.batch_shape and len(S) >= LEAST_ORDER
     is_auto = settings.get("method") in (None, "auto")
     if is_large and is_auto and penalty.finite and not is_transformed():
-        found = solve_by_sieving(partial(_solve, rank), S - linear, penalties, rank, **settings)
+        found = solve_by_sieving(partial(_solve, rank), S - linear, penalties, **settings)
     else:
         found = _solve(rank, S - linear, penalties, **settings)
 
