@@ -60,7 +60,7 @@ class Batched:
         return self.map_tensors(lambda _: next(source))
 
     def skeleton(self: T) -> T:
-        """A copy to call `with_tensors` on, which keeps no tensor and so no autograd graph alive."""
+        """A copy to call `with_tensors` on. It keeps no tensor, so no autograd graph, alive."""
         return self.map_tensors(lambda _: _PLACEHOLDER)
 
     def cached(self, key: str, compute: Callable[[], Any]) -> Any:

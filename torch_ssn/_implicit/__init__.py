@@ -1,4 +1,4 @@
-"""Derivatives of a solution, by the implicit function theorem. They stand once, for all problems."""
+"""Derivatives of a solution, by the implicit function theorem. One rule serves all problems."""
 
 from .autograd import differentiable
 

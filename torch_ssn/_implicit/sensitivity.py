@@ -110,8 +110,8 @@ class Sensitivity:
                 break
         if inaccurate := int((size > 100 * first * self.accuracy.clamp_min(1e-6)).sum()):
             warn(
-                f"the gradient of {inaccurate} of {len(size)} items may be inaccurate: the solution "
-                "is not unique or not differentiable there. A small ridge term helps."
+                f"the gradient of {inaccurate} of {len(size)} items may be inaccurate: the "
+                "solution is not unique or not differentiable there. A small ridge term helps."
             )
         # Multiplying by the scale also passes on an inf or a NaN that came in.
         return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))

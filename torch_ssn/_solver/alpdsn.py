@@ -67,7 +67,7 @@ class PrimalDualNewton(Batched):
         self.kappa = torch.where(accepted, self.kappa * factor, self.kappa).clamp(*_KAPPA_RANGE)
 
     def _balance(self, model: Model, metric: Metric, point: Point, errors: Errors) -> Point:
-        """Lower σ if the primal residual has been the larger, in the geometric mean, else raise it."""
+        """Lower σ if the primal residual has been the larger on average, else raise it."""
         ratio = (errors.primal / errors.dual).nan_to_num(1.0).clamp(1e-3, 1e3)
         self.log_imbalance = self.log_imbalance + ratio.log() / _BALANCE_EVERY
         if self.steps_taken % _BALANCE_EVERY:

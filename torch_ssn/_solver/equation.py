@@ -105,7 +105,7 @@ class NewtonSystem:
     """J + τ at one point, reduced to a quasi-definite system and factored.
 
     τ on x and z enters as θ = 1/(1 + στ): near 1 the step is primal-dual, and at 0 it freezes x and
-    z, which makes it the Newton step of the augmented Lagrangian. `tau_y` is relative to the metric.
+    z, which gives the Newton step of the augmented Lagrangian. `tau_y` is relative to the metric.
     """
 
     def __init__(

@@ -122,7 +122,7 @@ class _Fit:
 
 
 def _balance(x: Tensor, force: Tensor, pull: Tensor) -> Tensor:
-    """σ from the sizes of x and its multiplier; at x = 0, from how far `pull` exceeds the latter."""
+    """σ from the sizes of x and `force`; at x = 0, from how far `pull` exceeds `force`."""
     count = (x != 0).sum(-1, keepdim=True)
     ratio = norm(x) / norm(force) * (x.shape[-1] / count.clamp_min(1).to(x.dtype)).sqrt()
     return torch.where(count > 0, ratio, (largest(pull) / largest(force)).sqrt())

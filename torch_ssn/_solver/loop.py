@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._model import Iterate, Model
+from .._model import Model
 from .._solution import Status
 from .certificates import certify
 from .equation import Point

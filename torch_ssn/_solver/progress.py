@@ -70,7 +70,7 @@ class Roster:
         return self.leaving > 0
 
     def retire(self, outcome: Outcome) -> Tensor | None:
-        """Keep the finished items' outcome. Returns the positions of the others, if any are left."""
+        """Keep the finished items' outcome. Returns the positions of any others."""
         if self.leaving == len(self.items):
             self.finished.append((self.items, outcome))
             return None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from ._base import Operator
 class Reordered(Operator):
     """The columns `order` of `op`. Binding an explicit matrix gives the reordered matrix itself."""
 
+    inverse: Tensor
+
     def __init__(self, op: Operator, order: np.ndarray) -> None:
         self.op, self.order = op, order
 
@@ -25,12 +28,10 @@ class Reordered(Operator):
     def output_shape(self, shape: Shape) -> Shape:
         return self.op.output_shape(shape)
 
-    def bind(self, shape: Shape, frame: Frame) -> Operator:
+    def bind(self, shape: Shape, frame: Frame) -> Any:
         op, order = self.op.bind(shape, frame), frame.tensor(self.order, torch.long)
         indices = {"order": order[None], "inverse": order.argsort()[None]}
         return op.restrict(order) or super().bind(shape, frame).replace(op=op, **indices)
-
-    inverse: Tensor
 
     def forward(self, x: Tensor) -> Tensor:
         return self.op.forward(x[..., self.inverse[0]])

@@ -52,7 +52,7 @@ class RowScaled(Operator):
 
     def restrict(self, index: Tensor) -> RowScaled | None:
         op = self.op.restrict(index)
-        return op and self.replace(op=op, shape=op.shape)
+        return None if op is None else self.replace(op=op, shape=op.shape)
 
     def entries(self, like: Tensor) -> Entries | None:
         own = self.op.entries(like)
