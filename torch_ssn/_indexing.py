@@ -55,3 +55,8 @@ def norm(v: Tensor) -> Tensor:
 
 def largest(v: Tensor) -> Tensor:
     return v.abs().amax(-1, keepdim=True)
+
+
+def per_item(values: Tensor, like: Tensor) -> Tensor:
+    """`values`, (B, 1), shaped to broadcast with `like`, (B, ...)."""
+    return values if like.ndim == 2 else values.reshape(-1, *[1] * (like.ndim - 1))

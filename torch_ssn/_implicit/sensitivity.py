@@ -91,20 +91,20 @@ class Sensitivity:
         history: list[tuple[Tensor, Tensor]] = []
         for _ in range(_MAX_REFINEMENTS):
             parts = residual.split_with_sizes(sizes, -1)
-            F = rhs.with_tensors([-part / weight for part, weight in zip(parts, weights)])
+            F = rhs.with_tensors([part / -weight for part, weight in zip(parts, weights)])
             step = self.system.step(F, apply_Q(self.model, F.v), (1e-3 * size).maximum(target / 3))
             direction, image = torch.cat(step.tensors(), -1), weighed(self._jacobian_times(step))
             for old_direction, old_image in history:
                 overlap = dot(image, old_image)
-                direction, image = direction - overlap * old_direction, image - overlap * old_image
+                direction.addcmul_(overlap, old_direction, value=-1)
+                image.addcmul_(overlap, old_image, value=-1)
             active = active & (norm(image) > _NULL * size)
-            direction, image = (
-                torch.where(active, v / norm(image), 0.0) for v in (direction, image)
-            )
+            unit = torch.where(active, norm(image).reciprocal(), 0.0)
+            direction, image = (v.mul_(unit).nan_to_num_(0.0, 0.0, 0.0) for v in (direction, image))
             history.append((direction, image))
             length = dot(residual, image)
-            solution, residual = solution + length * direction, residual - length * image
-            size = norm(residual)
+            solution.addcmul_(length, direction)
+            size = norm(residual.addcmul_(length, image, value=-1))
             active = active & (size > target)
             if not active.any():
                 break

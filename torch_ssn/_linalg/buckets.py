@@ -11,6 +11,7 @@ from .system import LinearSolver, System
 
 _LEAST_BATCH = 16
 _LEAST_SAVING = 2e7  # multiplications; a second solver costs about this much
+_LEAST_SHARE = 0.4
 
 
 def build_in_buckets(system: System) -> LinearSolver:
@@ -25,7 +26,7 @@ def build_in_buckets(system: System) -> LinearSolver:
     each = (widths * widths.clamp_max(m) * m).to(system.sigma.dtype)
     savings = torch.arange(1, batch + 1, device=widths.device) * (each[-1] - each)
     best, place = savings.max(0)
-    worthwhile = (best > _LEAST_SAVING) & (best > 0.4 * batch * each[-1])
+    worthwhile = (best > _LEAST_SAVING) & (best > _LEAST_SHARE * batch * each[-1])
     count = int((place + 1) * worthwhile)
     return _Buckets(system, order, count) if count else build_solver(system)
 

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 
 from ..jacobians import Diagonal
 from ..jacobians._base import Factor
+from ..jacobians._diagonal import ScaledColumns
+from ..operators import Dense
 from .cg import CGThenDirect, DualCG, PrimalCG
-from .cholesky import DualSchur, GramSchur, PrimalSchur, SelectionSchur
+from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur
 from .gram import gram_cost
 from .sparse import Analysis, SparseLDL
 from .system import STREAMING, DirectSolver, LinearSolver, System
@@ -21,6 +23,7 @@ _CG_STEPS = 150  # more than is usual, because a factorisation is the more relia
 _HOST_OVERHEAD = 2e6
 _UNPACKING_OVERHEAD = 6e6
 _DENSE_ENTRIES = 1 << 27  # in all the matrices of one factorisation
+_LARGEST_GRAM = 1 << 20  # entries; picking from a larger one waits for memory
 _SPARSE_ROW = 30  # mean entries per row and column, above which a sparse factor fills in
 _SURELY_SMALL = 6000  # an order at which even a full sparse factor is bearable
 _LARGEST_ENVELOPE = 1e11
@@ -53,7 +56,7 @@ def build_solver(system: System) -> LinearSolver:
 
 def build_direct(system: System) -> DirectSolver | None:
     """The cheapest factorisation, if there is one that fits."""
-    return _cheapest(list(_Choice(system).direct(math.inf)))
+    return _cheapest(list(_Choice(system, must_refine=True).direct(math.inf)))
 
 
 def _cheapest(options: list[_Option]) -> Any:
@@ -61,7 +64,8 @@ def _cheapest(options: list[_Option]) -> Any:
 
 
 class _Choice:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, must_refine: bool = False) -> None:
+        self.must_refine = must_refine
         self.system, self.batch, (self.m, self.n) = system, len(system.sigma), system.K.size
         self.product = system.K.cost + (0 if system.Q is None else system.Q.cost)
         self.structure = self.n * system.D.cost + self.m * system.H.cost
@@ -115,14 +119,30 @@ class _Choice:
         if entries + order**2 <= _DENSE_ENTRIES:
             solver = DualSchur if self.dual else PrimalSchur
             yield _Option(forming + order * m * W.width + order**3 / 3, lambda: solver(system, W))
+        if isinstance(W, ScaledColumns) and self._shares_gram(W):
+            yield _Option(order**3 / 3, lambda: NormalSchur.of_shared_matrix(system, W))
         if system.Q is not None or W.support is not None:
             return
         if system.K.is_selection and isinstance(system.H, Diagonal):
             if 4 * self.batch * W.width**2 <= _DENSE_ENTRIES and W.congruence_cost < math.inf:
-                yield _Option(W.congruence_cost + W.width**3 / 3, lambda: SelectionSchur(system, W))
+                cost = W.congruence_cost + W.width**3 / 3
+                yield _Option(cost, lambda: NormalSchur.of_selection(system, W))
         elif 2 * m**2 <= _DENSE_ENTRIES and not system.K.is_dense and system.is_explicit():
             cost = gram_cost(system.K, system.D, system.sigma) + m**3 / 3
             yield _Option(cost, lambda: GramSchur(system))
+
+    def _shares_gram(self, W: Factor) -> bool:
+        """Whether one KᵀK serves the whole batch, and costs less than the items' own matrices."""
+        K, H = self.system.K, self.system.H
+        return (
+            self.system.Q is None
+            and not (self.dual or self.must_refine)
+            and self.n**2 <= min(self.batch * W.width**2, _LARGEST_GRAM)
+            and isinstance(K, Dense)
+            and len(K.matrix) == 1
+            and isinstance(H, Diagonal)
+            and bool((H.entries == H.entries[:, :1]).all())
+        )
 
     def _sparse(
         self, rival: float, dense: float = math.inf, only_known: bool = False

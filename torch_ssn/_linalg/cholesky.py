@@ -53,12 +53,32 @@ class PrimalSchur:
         return Refined(dx + more_x, dy + more_y, more_x, more_y)
 
 
-class SelectionSchur:
-    """`PrimalSchur` where KᵀH⁻¹K is diagonal, so that KW need not be formed."""
+class NormalSchur:
+    """`PrimalSchur` for a diagonal H and no Q, where WᵀKᵀH⁻¹KW can be had without KW."""
 
-    def __init__(self, system: System, W: Factor) -> None:
-        self.K, self.W, self.inverse = system.K, W, system.H.diagonal().reciprocal()
-        matrix = W.congruence(self.K.squared(system.sigma).adjoint(self.inverse))
+    @staticmethod
+    def of_selection(system: System, W: Factor) -> NormalSchur:
+        """KᵀH⁻¹K is diagonal."""
+        inverse = system.H.diagonal().reciprocal()
+        matrix = W.congruence(system.K.squared(system.sigma).adjoint(inverse))
+        return NormalSchur(system.K, W, inverse, matrix)
+
+    @staticmethod
+    def of_shared_matrix(system: System, W: ScaledColumns) -> NormalSchur:
+        """H is a multiple of the identity, so each item's matrix is a part of the one KᵀK."""
+        K, inverse = system.K, system.H.diagonal()[:, :1].reciprocal()
+
+        def gram() -> Tensor:
+            dense = K.to_dense(system.sigma)[0]
+            return (dense.T @ dense).view(1, 1, -1)
+
+        places = torch.add(W.support.unsqueeze(1), W.support.unsqueeze(2), alpha=W.size)
+        matrix = K.cached("gram", gram).expand(*W.support.shape, -1).gather(-1, places)
+        matrix.mul_(W.roots.unsqueeze(1)).mul_((W.roots * inverse).unsqueeze(2))
+        return NormalSchur(K, W, inverse, matrix)
+
+    def __init__(self, K: Operator, W: Factor, inverse: Tensor, matrix: Tensor) -> None:
+        self.K, self.W, self.inverse = K, W, inverse
         matrix.diagonal(dim1=-2, dim2=-1).add_(1)
         self.cholesky = Cholesky(matrix)
 
@@ -133,6 +153,7 @@ class Cholesky:
     """Solves with a batch of positive definite matrices, which it overwrites."""
 
     def __init__(self, matrix: Tensor) -> None:
+        matrix = matrix.mT if matrix.is_contiguous() else matrix  # LAPACK's order saves a transpose
         self.lower, failed = torch.linalg.cholesky_ex(matrix)
         # Rounding can make a matrix indefinite. The callers iterate, so a nearby one will do.
         for power in (0.8, 0.6, 0.4, 0.2):

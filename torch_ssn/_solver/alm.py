@@ -34,14 +34,22 @@ _SHORT = 0.1  # a shorter step raises the damping of the next ones
 
 class GuardedNewton(Batched):
     def __init__(
-        self, start: Iterate, sigma: Tensor, may_be_bold: bool, resumed: Tensor | None = None
+        self,
+        start: Iterate,
+        sigma: Tensor,
+        may_be_bold: bool,
+        resumed: Tensor | None = None,
+        has_failed: bool = False,
     ) -> None:
-        """`sigma` serves the bold steps. With `resumed`, the ALM goes on at once with that σ."""
+        """`sigma` serves the bold steps. With `resumed`, the ALM goes on at once with that σ.
+
+        `has_failed` says that a first attempt at bold steps has been made.
+        """
         one = torch.ones_like(start.x[:, :1])
         self.may_be_bold = may_be_bold
         self.bold = (one > 0) & (may_be_bold and resumed is None)
         self.count = one - 1  # steps since the last progress, or since the last update
-        self.kappa = one * _KAPPA
+        self.kappa = one if has_failed else one * _KAPPA
         self.record = one * torch.inf  # the least residual of this run of bold steps
         self.refuge, self.refuge_residual = start, one * torch.nan
         self.retry_below = one * torch.inf

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._batched import Batched
-from .._indexing import norm
+from .._indexing import norm, per_item
 from .._linalg import System, build_in_buckets
 from .._model import Iterate, Model
 from ..jacobians import Jacobian
@@ -112,13 +112,13 @@ class NewtonSystem:
         self, model: Model, metric: Metric, point: Point, theta: Tensor, tau_y: Tensor
     ) -> None:
         def amplify(d: Tensor) -> Tensor:
-            return d / (1 - _per_item(theta, d) * d)
+            return d / (1 - per_item(theta, d) * d)
 
         steps = point.steps
         self.theta, self.steps = theta, steps
         D = point.D.map(amplify).scaled(steps.x)
         G = point.G.map(amplify).scaled(steps.sigma * metric.stiffness)
-        H = G.map(lambda d: d + _per_item(tau_y, d)).scaled(metric.z)
+        H = G.map(lambda d: d + per_item(tau_y, d)).scaled(metric.z)
         self.G, self.z_unit = G, metric.z
         self.solver = build_in_buckets(
             System(D, H, model.K, model.Q, metric.x, metric.z, steps.sigma, model.linear_solver)
@@ -136,7 +136,3 @@ class NewtonSystem:
             theta * torch.addcmul(dX, self.steps.x, F.x, value=-1),
             theta * torch.addcmul(dZ, self.steps.z, F.z, value=-1),
         )
-
-
-def _per_item(values: Tensor, like: Tensor) -> Tensor:
-    return values if like.ndim == 2 else values.reshape(-1, *[1] * (like.ndim - 1))

@@ -20,7 +20,7 @@ from .outcome import Job
 _LARGEST_ORDER = 1500
 _RELAXATION = 1.8
 _ROUND = 10
-_ROUGH, _FINE = (3e-3, 6), (5e-4, 20)  # the residual to reach, and the most rounds
+_ROUGH, _FINE = (3e-3, 6), (3e-3, 20)  # the residual to reach, and the most rounds
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
@@ -40,10 +40,7 @@ def split_least_squares(
 ) -> tuple[Iterate, Tensor, Tensor]:
     """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
-    p, fit = (
-        converted(approximate(model.p), torch.float32),
-        _Fit(model, metric, start.x),
-    )
+    p, fit = converted(approximate(model.p), torch.float32), _Fit(model, metric, start.x)
     pull = model.pull(start.y if start.y.any() else -model.g.gradient(start.z), None)
     X, pull, unit, root = start.x.float(), pull.float(), metric.x.float(), fit.root
     force = pull - (p.prox(torch.addcmul(X, unit, pull), unit) - X) / unit  # a subgradient of p
@@ -54,10 +51,9 @@ def split_least_squares(
         old_X, old_force = X, force
         for _ in range(_ROUND):
             X, before = p.prox(u, step), u
-            move = fit.solve(torch.lerp(u, X, 2.0)).sub_(X)
-            u = torch.add(u, move, alpha=_RELAXATION)
-        force = (before - X) / step
-        miss = (norm(move / root) / norm((before - X) / root)).nan_to_num_(0.0)
+            u = fit.reflect(u, X)
+        move, force = (u - before).div_(_RELAXATION), (before - X).div_(step)
+        miss = (norm(move / root) / (norm(force * root) * fit.sigma)).nan_to_num_(0.0)
         if _mean(miss.clamp_(near / 3, 1)) <= near or job.out_of_time():
             break
         if done < _TUNING_ROUNDS:
@@ -109,16 +105,22 @@ class _Fit:
         if self.is_wide:
             half = inverse @ self.matrix
             self.left, self.right = (half / root).mT, half * root
-            self.offset = times(times(self.target, inverse.mT), self.right)
+            self.offset = -times(self.target, inverse.mT)
         else:
             self.left, self.right = (inverse / (root * sigma.unsqueeze(-1))).mT, inverse * root
-            self.offset = times(times(times(self.target, self.matrix), inverse.mT), self.right)
-        if self.c is not None:
-            self.offset = self.solve(-sigma * self.root.square() * self.c.float())
+            self.offset = times(times(self.target, self.matrix), inverse.mT)
+        self.drift = None if self.c is None else sigma * self.root.square() * self.c.float()
 
-    def solve(self, w: Tensor) -> Tensor:
-        image = times(times(w, self.left), self.right)
-        return (w - image if self.is_wide else image) + self.offset
+    def reflect(self, u: Tensor, X: Tensor) -> Tensor:
+        """u + relaxation · (the prox at 2X − u, less X), in few passes over u."""
+        w = torch.lerp(u, X, 2.0)
+        if self.drift is not None:
+            w -= self.drift
+        inner = times(w, self.left).add_(self.offset)
+        if not self.is_wide:
+            return torch.add(u, times(inner, self.right).sub_(X), alpha=_RELAXATION)
+        u = torch.lerp(u, X, _RELAXATION).sub_(times(inner, self.right), alpha=_RELAXATION)
+        return u if self.drift is None else u.sub_(self.drift, alpha=_RELAXATION)
 
 
 def _balance(x: Tensor, force: Tensor, pull: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def iterate(model: Model, metric: Metric, point: Point, strategy: Strategy, job:
     for step in count():
         # Measure. A start is refined once even if it passes, so that it leaves no trace.
         errors = measure(model, metric, point, job.tol)
-        residual, tol = errors.worst, job.tol if step else job.tol * 1e-4
+        residual, tol = errors.worst, job.tol if step or job.refined else job.tol * 1e-4
         passing = residual <= job.tol
         if passing.any():
             residual = torch.where(passing, confirm(model, metric, point, errors), residual)

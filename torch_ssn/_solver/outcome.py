@@ -60,6 +60,8 @@ class Job:
     verbose: bool
     quick: bool = False
     """Hand an item back as soon as primal-dual steps fail on it."""
+    refined: bool = False
+    """The start comes from a Newton step, so it needs no other if it passes."""
 
     def is_over(self, step: int) -> bool:
         return step >= self.max_iter or self.out_of_time()

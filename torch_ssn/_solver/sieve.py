@@ -15,8 +15,9 @@ from .._solution import Status
 from ..atoms._calculus import anchor, can_sieve, take
 from .least_squares_start import is_dense_least_squares
 from .metric import Metric
-from .newton import solve_by_newton, solve_roughly
+from .newton import solve_by_newton
 from .outcome import Job, Outcome
+from .rough import solve_roughly
 
 _LEAST_COLUMNS = 1000
 _LEAST_COST = 3e5
