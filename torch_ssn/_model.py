@@ -13,6 +13,8 @@ from .atoms import Atom
 from .atoms._calculus import parts_of
 from .operators import Operator
 
+_LARGE, _SPARSE = 1e6, 0.03  # entries of K; the share of its columns that is worth picking out
+
 
 @dataclass(eq=False)
 class Model(Batched):
@@ -36,6 +38,14 @@ class Model(Batched):
         if self.Q is not None:
             total = total + dot(x, self.Q.forward(x)).squeeze(-1) / 2
         return total
+
+    def sparse_image(self, x: Tensor) -> Tensor:
+        """Kx, without reading the columns of a large K that x leaves out. Not for autograd."""
+        if self.K.is_dense and self.K.cost >= _LARGE:
+            index = x.any(0).nonzero().squeeze(-1)
+            if 0 < len(index) <= _SPARSE * x.shape[-1] and (K := self.K.restrict(index)):
+                return K.forward(x[:, index])
+        return self.K.forward(x)
 
     def pull(self, y: Tensor, v: Tensor | None) -> Tensor:
         """Kᵀy − Qv − c, which is a subgradient of p at the solution."""

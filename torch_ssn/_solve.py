@@ -61,7 +61,8 @@ def _objective(model: Model, at: Iterate) -> Tensor:
     skeleton = model.skeleton()
 
     def value(x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
-        return (skeleton.with_tensors(theta).objective(x, z),)
+        model = skeleton.with_tensors(theta)
+        return (model.objective(x, z, None if torch.is_grad_enabled() else model.sparse_image(x)),)
 
     return Kernel(value, own=frozenset([1]))(at.x, at.z, *model.tensors())[0]
 

@@ -20,7 +20,8 @@ from .outcome import Job
 _LARGEST_ORDER = 1500
 _RELAXATION = 1.8
 _ROUND = 10
-_ROUGH, _FINE = (3e-3, 6), (3e-3, 20)  # the residual to reach, and the most rounds
+_ROUGH, _FINE = (3e-3, 6), (5e-4, 20)  # the residual to reach, and the most rounds
+_CROWD = 64
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
@@ -40,6 +41,8 @@ def split_least_squares(
 ) -> tuple[Iterate, Tensor, Tensor]:
     """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
+    if not rough:  # in a batch, Newton steps on a few stragglers are cheaper than these on all
+        near *= min(len(start.x), _CROWD) ** 0.5
     p, fit = converted(approximate(model.p), torch.float32), _Fit(model, metric, start.x)
     pull = model.pull(start.y if start.y.any() else -model.g.gradient(start.z), None)
     X, pull, unit, root = start.x.float(), pull.float(), metric.x.float(), fit.root
@@ -86,7 +89,7 @@ class _Fit:
         self.root = metric.roots()[0].float()
         matrix = model.K.to_dense(like[:, :1]).float() * self.root.unsqueeze(1)
         self.matrix = matrix * weights.float().unsqueeze(-1)
-        self.is_wide = m < 0.7 * n
+        self.is_wide = m < n
         self.gram = self.matrix @ self.matrix.mT if self.is_wide else self.matrix.mT @ self.matrix
 
     def usable(self, sigma: Tensor) -> Tensor:
@@ -100,13 +103,16 @@ class _Fit:
         shifted = self.gram.clone()
         shifted.diagonal(dim1=-2, dim2=-1).add_(1 / sigma)
         lower = Cholesky(shifted).lower
-        identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
-        inverse = torch.linalg.solve_triangular(lower, identity, upper=False)
+
+        def unfold(rows: Tensor) -> Tensor:
+            return torch.linalg.solve_triangular(lower.mT, rows, upper=True, left=False)
+
         if self.is_wide:
-            half = inverse @ self.matrix
+            half = unfold(self.matrix.mT).mT
             self.left, self.right = (half / root).mT, half * root
-            self.offset = -times(self.target, inverse.mT)
+            self.offset = -unfold(self.target.view(len(lower), -1, lower.shape[-1])).flatten(0, 1)
         else:
+            inverse = unfold(torch.eye(lower.shape[-1], dtype=root.dtype, device=root.device)).mT
             self.left, self.right = (inverse / (root * sigma.unsqueeze(-1))).mT, inverse * root
             self.offset = times(times(self.target, self.matrix), inverse.mT)
         self.drift = None if self.c is None else sigma * self.root.square() * self.c.float()

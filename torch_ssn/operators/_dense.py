@@ -69,7 +69,10 @@ class Dense(Operator):
         return self.matrix.diagonal(dim1=-2, dim2=-1)
 
     def restrict(self, index: Tensor) -> Dense:
-        matrix = self.columns(index.unsqueeze(0), self.matrix).mT
+        if self.matrix.mT.is_contiguous():
+            matrix = self.matrix.mT.index_select(1, index).mT
+        else:
+            matrix = self.matrix.gather(-1, index.expand(*self.matrix.shape[:2], -1))
         return self.replace(matrix=matrix, shape=(len(index),))
 
     def entries(self, like: Tensor) -> Entries:
