@@ -57,6 +57,7 @@ def _stack(frame: FrameType | None) -> tuple[str, ...]:
 # Each phase of a solve, and the functions that hold its loop.
 _PHASES = {
     "loop.iterate": "Newton",
+    "least_squares_steps.take_full_steps": "Newton",
     "path.follow_path": "path",
     "first_order.approach": "first-order",
     "least_squares_start.split_least_squares": "first-order",
@@ -65,9 +66,11 @@ _PHASES = {
 _STEPS = {
     "alm.advance": "Newton",
     "alpdsn.advance": "Newton",
+    "least_squares_steps._advance": "Newton",
     "path_step.take": "path",
     "admm._step": "first-order",
 }
+_COUNTED = {"prox", *(name.split(".")[1] for name in _STEPS)}
 
 
 def syncs_per_step(run: Callable[[], Any]) -> dict[str, float]:
@@ -75,7 +78,7 @@ def syncs_per_step(run: Callable[[], Any]) -> dict[str, float]:
     steps: Counter[str] = Counter()
 
     def count_steps(frame: FrameType, event: str, _: Any) -> None:
-        if event != "call" or frame.f_code.co_name not in ("advance", "take", "_step", "prox"):
+        if event != "call" or frame.f_code.co_name not in _COUNTED:
             return
         if _name(frame) in _STEPS:
             steps[_STEPS[_name(frame)]] += 1

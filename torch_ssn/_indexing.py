@@ -8,6 +8,8 @@ from torch import Tensor
 
 def gather(values: Tensor, index: Tensor) -> Tensor:
     """values[..., b, index[b, j]] for `index` of shape (B, k) or (1, k)."""
+    if values.shape[:-1] == index.shape[:-1]:
+        return values.gather(-1, index)
     lead = (*values.shape[:-2], max(values.shape[-2], index.shape[0]))
     return values.expand(*lead, -1).gather(-1, index.expand(*lead, -1))
 
@@ -16,6 +18,8 @@ def scatter_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     """The adjoint of `gather`: entry i sums the values whose index is i."""
     if size == 1:
         return values.sum(-1, keepdim=True)
+    if values.shape == index.shape:
+        return values.new_zeros(*index.shape[:-1], size).scatter_add(-1, index, values)
     lead = (*values.shape[:-2], max(values.shape[-2], index.shape[0]))
     total = values.new_zeros(*lead, size)
     return total.scatter_add(-1, index.expand(*lead, -1), values.expand(*lead, -1))

@@ -20,6 +20,7 @@ from .system import STREAMING, DirectSolver, LinearSolver, System
 # Costs are per item, in multiplications of a large matrix product.
 _CG_STEP_OVERHEAD = 3e6  # the small operations of one step
 _CG_STEPS = 150  # more than is usual, because a factorisation is the more reliable
+_FEW_CG_STEPS = 40
 _HOST_OVERHEAD = 2e6
 _UNPACKING_OVERHEAD = 6e6
 _DENSE_ENTRIES = 1 << 27  # in all the matrices of one factorisation
@@ -49,9 +50,17 @@ def build_solver(system: System) -> LinearSolver:
     rival = min(choice.direct(iterative.cost), key=lambda option: option.cost, default=None)
     if rival is None:
         return iterative.build()
-    if rival.cost < iterative.cost:
+    steps = _CG_STEPS * rival.cost / iterative.cost  # that cost as much as the factorisation
+    if steps < _CG_STEPS and not (steps > _FEW_CG_STEPS and _is_mild(system)):
         return rival.build()
-    return CGThenDirect(iterative.build(), _CG_STEPS * rival.cost / iterative.cost, rival.build)
+    return CGThenDirect(iterative.build(), steps, rival.build)
+
+
+def _is_mild(system: System) -> bool:
+    """A sparse fit without stiff rows, on which CG mostly ends early."""
+    if system.K.is_dense or system.Q is not None:
+        return False
+    return bool((system.H.diagonal() >= system.z_unit / 2).all())
 
 
 def build_direct(system: System) -> DirectSolver | None:

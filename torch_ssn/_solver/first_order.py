@@ -17,7 +17,7 @@ from .metric import Metric
 from .outcome import Job
 
 _ROUND = 10  # steps between two looks at the progress
-_ROUNDS = 10
+_ROUNDS, _GRADIENT_ROUNDS = 10, 20
 _NEAR = 1e-3  # the residual to reach, in the geometric mean over the batch
 _RELAXATION = 1.7
 _POWER_STEPS = 6
@@ -64,7 +64,7 @@ def _accelerated_gradient(model: Model, metric: Metric, start: Iterate, job: Job
     )
     ahead, age = x, torch.zeros_like(x[:, :1])
     ages = torch.arange(1, _ROUND + 1, device=x.device).view(-1, 1, 1)
-    for _ in range(_ROUNDS):
+    for _ in range(_GRADIENT_ROUNDS):
         for reach in (2 * (age + ages) + 1) / (age + ages + 2):
             pull = model.pull(-model.g.gradient(K.forward(ahead)), ahead)
             previous, x = x, model.p.prox(torch.addcmul(ahead, step, pull), step)

@@ -17,11 +17,11 @@ from .first_order import approximate, converted
 from .metric import Metric
 from .outcome import Job
 
-_LARGEST_ORDER = 1500
+_LARGEST_ORDER = 2500
 _RELAXATION = 1.8
 _ROUND = 10
-_ROUGH, _FINE = (3e-3, 6), (5e-4, 20)  # the residual to reach, and the most rounds
-_CROWD = 64
+_ROUGH, _FINE = (1e-2, 4), (1e-4, 30)  # the residual to reach, and the most rounds
+_CROWD = 40
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
@@ -42,7 +42,7 @@ def split_least_squares(
     """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
     if not rough:  # in a batch, Newton steps on a few stragglers are cheaper than these on all
-        near *= min(len(start.x), _CROWD) ** 0.5
+        near *= min(len(start.x), _CROWD)
     p, fit = converted(approximate(model.p), torch.float32), _Fit(model, metric, start.x)
     pull = model.pull(start.y if start.y.any() else -model.g.gradient(start.z), None)
     X, pull, unit, root = start.x.float(), pull.float(), metric.x.float(), fit.root

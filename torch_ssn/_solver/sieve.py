@@ -21,7 +21,7 @@ from .rough import solve_roughly
 
 _LEAST_COLUMNS = 1000
 _LEAST_COST = 3e5
-_NEW = 8.0  # √(this · n) new columns cost about as much to factor as one product with all n
+_ROUND_OVERHEAD = 2e6  # in entries of a product
 _MOST_NEW = 500
 _CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
 _TOO_ROUGH = 0.3  # a rough answer with a larger residual would mislead
@@ -34,13 +34,15 @@ def sieving_pays(model: Model, like: Tensor) -> bool:
         model.Q is None
         and n >= _LEAST_COLUMNS
         and model.K.cost >= _LEAST_COST
-        and 2 * len(like) * _new_columns(n) <= n
+        and 2 * len(like) * _new_columns(model) <= n
         and can_sieve(model.p, like.device)
     )
 
 
-def _new_columns(n: int) -> int:
-    return min(int((_NEW * n) ** 0.5), _MOST_NEW)
+def _new_columns(model: Model) -> int:
+    """As many as cost about as much to factor as the rest of a round."""
+    m, n = model.K.size
+    return min(int(2 * (n + min(_ROUND_OVERHEAD / m, n)) ** 0.5), _MOST_NEW)
 
 
 def solve_by_sieving(model: Model, like: Tensor, start: Iterate | None, job: Job) -> Outcome:
@@ -116,7 +118,7 @@ def _check(model: Model, at: Iterate, chosen: Tensor, tol: float) -> _Check:
     moved = (model.p.prox(torch.addcmul(at.x, step, pull), step) / step).abs_()
     violated = (moved > tol / 2 * size + 100 * limits.eps * strongest) & ~chosen
     violation = (moved * violated).amax(-1, keepdim=True) / strongest
-    usual = _new_columns(len(chosen))
+    usual = _new_columns(model)
     wanted = min(usual, max(usual // 4, 2 * int(violated.sum(-1).max())))
     score = torch.where(violated, moved + strongest, size)
     return _Check(score, violation, float(violation.max()), wanted)

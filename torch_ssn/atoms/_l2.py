@@ -16,9 +16,10 @@ from ._l1 import soft_threshold, survives
 
 def shrinkage(norms: Tensor, threshold: Tensor) -> Tensor:
     """The factor max(1 − threshold/norm, 0) by which the prox of a norm scales its argument."""
-    return (soft_threshold(norms, threshold) / nonzero(norms)).masked_fill(
-        (norms == 0) & (threshold == 0), 1.0
-    )
+    if not torch.is_grad_enabled():
+        return (norms - threshold).relu_().div_(norms).nan_to_num_(0.0).maximum(threshold == 0)
+    factor = soft_threshold(norms, threshold) / nonzero(norms)
+    return factor.masked_fill((norms == 0) & (threshold == 0), 1.0)
 
 
 def _norm(u: Tensor) -> Tensor:
