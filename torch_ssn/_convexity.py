@@ -63,7 +63,7 @@ def _fails_cholesky(Q: Operator, slack: float, like: Tensor) -> Tensor:
     diagonal = matrix.diagonal(dim1=-2, dim2=-1)
     floor = diagonal.amax(-1, keepdim=True).clamp_min(torch.finfo(like.dtype).tiny ** 0.5) * slack
     diagonal += slack * (diagonal + floor)
-    return torch.linalg.cholesky_ex(matrix).info > 0
+    return torch.linalg.cholesky_ex(matrix.mT).info > 0
 
 
 def _has_negative_ritz(Q: Operator, slack: float, like: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ _RELAXATION = 1.8
 _ROUND = 10
 _ROUGH, _FINE = (1e-2, 4), (1e-4, 30)  # the residual to reach, and the most rounds
 _CROWD = 40
+_CRAMPED = 0.75  # with more nonzeros per row, Newton steps need a close start
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
@@ -41,8 +42,8 @@ def split_least_squares(
 ) -> tuple[Iterate, Tensor, Tensor]:
     """A better start, the σ that suits it, and its relative residual."""
     near, rounds = _ROUGH if rough else _FINE
-    if not rough:  # in a batch, Newton steps on a few stragglers are cheaper than these on all
-        near *= min(len(start.x), _CROWD)
+    # In a batch, Newton steps on a few stragglers are cheaper than these steps on all.
+    leeway = 1 if rough else min(len(start.x), _CROWD)
     p, fit = converted(approximate(model.p), torch.float32), _Fit(model, metric, start.x)
     pull = model.pull(start.y if start.y.any() else -model.g.gradient(start.z), None)
     X, pull, unit, root = start.x.float(), pull.float(), metric.x.float(), fit.root
@@ -57,7 +58,9 @@ def split_least_squares(
             u = fit.reflect(u, X)
         move, force = (u - before).div_(_RELAXATION), (before - X).div_(step)
         miss = (norm(move / root) / (norm(force * root) * fit.sigma)).nan_to_num_(0.0)
-        if _mean(miss.clamp_(near / 3, 1)) <= near or job.out_of_time():
+        is_sparse = X.count_nonzero(-1).unsqueeze(-1) <= _CRAMPED * model.K.size[0]
+        excess = torch.where(is_sparse, miss / (near * leeway), miss / near)
+        if _mean(excess.clamp_(1 / 3, 1 / near)) <= 1 or job.out_of_time():
             break
         if done < _TUNING_ROUNDS:
             # Both the sizes of x and its multiplier, and the sizes of their changes, suggest a σ.
@@ -71,7 +74,7 @@ def split_least_squares(
     return (
         Iterate(X.to(z), -model.g.gradient(z), z),
         0.7 * fit.sigma.to(z).expand(len(z), 1),
-        miss.to(z),
+        miss.clamp_max(1).to(z),
     )
 
 

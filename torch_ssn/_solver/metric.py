@@ -45,7 +45,9 @@ def choose_metric(model: Model, like: Tensor) -> Metric:
     row_curvature, stiffness = _row_curvature(model, like)
     shared = like[: max(model.K.batch_size(), len(row_curvature))]
     squares = model.K.squared(shared)
-    curvature = squares.adjoint(row_curvature.expand(len(shared), m))
+    curvature = like.new_zeros(1, n)
+    if any(part.curvature() is not None for part in parts_of(model.g)[0]):
+        curvature = squares.adjoint(row_curvature.expand(len(shared), m))
     if model.Q is not None:
         curvature = curvature + model.Q.diagonal(like)
 
