@@ -226,3 +226,15 @@ def test_a_compiled_model_trains_like_the_plain_one():
     for _ in range(2):
         compiled(B / 2).backward()
     close(next(model.parameters()).grad, -2)
+
+
+def test_bounds_are_trained_moved_and_replaced():
+    upper = torch.nn.Parameter(torch.tensor([1.0, 5.0]))
+    layer = nn.QP(bounds=(torch.zeros(2), upper)).double()
+    assert list(layer.parameters()) == [upper] and layer.bounds[0].dtype == torch.float64
+    data = torch.eye(2).double(), tensor([-2, -2]), None, None, None
+    layer(*data).sum().backward()
+    close(upper.grad, [1, 0])
+    layer.bounds = None
+    assert not layer.state_dict()
+    close(layer(*data), [2, 2])

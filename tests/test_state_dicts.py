@@ -94,3 +94,11 @@ def test_saved_positive_loads():
     positive = nn.Positive(1.0)
     positive.load_state_dict({"initial": tensor(0.4), "log_factor": LOG_2})
     close(positive(), 0.8)
+
+
+def test_saved_bounds():
+    layer = nn.LP(bounds=(torch.zeros(2), torch.nn.Parameter(torch.ones(2))))
+    layer.load_state_dict(
+        {"held.lower_bound": tensor([-1, -2]), "held.upper_bound": tensor([3, 4])}
+    )
+    close(layer(tensor([1, -1]), None, None, None), [-1, 4])

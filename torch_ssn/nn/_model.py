@@ -14,6 +14,8 @@ from .._solution import Solution
 from ._layer import CompositeLayer
 from ._positive import Positive
 
+_SIDES = ("lower_bound", "upper_bound")
+
 
 class ModelLayer(CompositeLayer):
     """Holds a model's penalties and options; a call supplies the data and may override either.
@@ -54,7 +56,7 @@ class ModelLayer(CompositeLayer):
         if name in vars(self).get("_penalty_names", ()):
             return self.penalties[name]() if name in self.penalties else None
         if name in vars(self).get("_option_names", ()):
-            return getattr(self.held, name, self._options.get(name))
+            return _paired(self._options | self.held._parameters | self.held._buffers).get(name)
         if name in SETTING_NAMES:
             return getattr(Settings.of(self.settings), name)
         return super().__getattr__(name)
@@ -74,15 +76,20 @@ class ModelLayer(CompositeLayer):
             super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
-        plain = (f"{k}={v!r}" for k, v in self._options.items() if isinstance(v, int | float | str))
+        options = {k: v for k, v in self._options.items() if k not in _SIDES}
+        plain = (f"{k}={v!r}" for k, v in options.items() if isinstance(v, int | float | str))
         return ", ".join((*plain, super().extra_repr()))
 
     def _hold(self, name: str, value: Any) -> None:
         """Tensors are registered, so that they move and are saved with the module."""
-        self._options.pop(name, None)
-        if hasattr(self.held, name):
-            delattr(self.held, name)
-        if isinstance(value, torch.nn.Parameter):
+        for key in (name, *_SIDES) if name == "bounds" else (name,):
+            self._options.pop(key, None)
+            if hasattr(self.held, key):
+                delattr(self.held, key)
+        if name == "bounds" and isinstance(value, tuple | list) and len(value) == 2:
+            for side, bound in zip(_SIDES, value):
+                self._hold(side, bound)
+        elif isinstance(value, torch.nn.Parameter):
             self.held.register_parameter(name, value)
         elif isinstance(value, Tensor):
             self.held.register_buffer(name, value if value.requires_grad else value.clone())
@@ -92,11 +99,19 @@ class ModelLayer(CompositeLayer):
     def _arguments(self) -> dict[str, Any]:
         held = {name: getattr(self.held, name) for name in self.held._parameters}
         held |= {name: getattr(self.held, name).clone() for name in self.held._buffers}
-        return self._options | held | {name: value() for name, value in self.penalties.items()}
+        penalties = {name: value() for name, value in self.penalties.items()}
+        return _paired(self._options | held) | penalties
 
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:
         keywords = {**self._arguments(), **self.settings, "warm_start": start, **named}
         return type(self)._function(*inputs, **keywords)
+
+
+def _paired(options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, with the two sides of `bounds` joined again."""
+    if _SIDES[0] in options:
+        options["bounds"] = tuple(options.pop(side) for side in _SIDES)
+    return options
 
 
 def _names(learn: bool | str | Iterable[str], available: list[str]) -> list[str]:
