@@ -27,7 +27,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--list", action="store_true", help="list the workloads and their instances")
     add("--data", type=Path, metavar="DIR", help="holds regression/, spca/, qp/, lp/, socp/, sdp/")
     add("--device", default="cpu", help="for us and for the peers written in torch")
-    add("--repeats", type=int, default=3, metavar="N", help="best of N; once if over 2 s")
+    add("--repeats", type=int, default=30, metavar="N", help="best of N, or of those in 2 s")
     add("--only", nargs="+", metavar="INSTANCE", help="names or glob patterns")
     add("--peers", nargs="+", metavar="NAME", help="run only these peers")
     add("--no-peers", dest="peers", action="store_const", const=[], help="run no peer")
@@ -80,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(
         f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads, ", end=""
     )
-    print(f"best of {args.repeats}. In brackets: the error that the check found.\n")
+    print(f"best of up to {args.repeats}. In brackets: the error that the check found.\n")
     results = []
     with closing(Worker(context)) as worker:
         options = args.repeats, args.peer_limit, args.cutoff, args.peers

@@ -13,7 +13,7 @@ from .measure import PeakMemory, timed
 from .model import Case, Context, Result, Row, Solver, Verdict, Workload
 from .worker import Stopped, Worker
 
-_SLOW = 2.0  # seconds; a longer run is not repeated
+_SLOW = 2.0  # seconds, after which a solver is not run again
 
 
 @dataclass
@@ -80,9 +80,10 @@ class Runner:
                 time.sleep(min(0.15, 5 * (time.perf_counter() - start)))
                 if verdict.right or seconds >= limit:
                     break
-            for _ in range(self.repeats - 1):
-                if verdict.right and seconds < _SLOW:
-                    seconds = min(seconds, attempt(tol)[0])
+            times = [seconds]
+            while verdict.right and len(times) < self.repeats and sum(times) < _SLOW:
+                times.append(attempt(tol)[0])
+            seconds = min(times)
         except Stopped:
             return Result("stopped", limit)
         except Exception as error:

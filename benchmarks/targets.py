@@ -83,8 +83,7 @@ def right(
                 counts[name] = counts.get(name, 0) + (result.state == "right")
         peers = "".join(f"; {name} {count}" for name, count in counts.items())
         met = len(rows) - ours <= misses
-        return f"{ours} of {len(rows)}{peers if of else ''}", None if met and len(
-            rows
-        ) < of else met
+        is_partial = met and len(rows) < of
+        return f"{ours} of {len(rows)}{peers if of else ''}", None if is_partial else met
 
     return Target(text, judge)

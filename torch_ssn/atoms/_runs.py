@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 _PATIENCE = 12
+_LONG = 4096  # entries, from which it pays to correct even a guess first
 
 
 def run_labels(ends: Tensor) -> Tensor:
@@ -41,6 +42,8 @@ def find_jumps(
     """
     jumps = torch.zeros_like(sums) if guess is None else (guess * allowed).to(sums.dtype)
     patience = 0 if guess is None else _PATIENCE
+    if penalty is not None and (guess is None or sums.shape[-1] >= _LONG):
+        jumps = _with_sure_jumps(jumps, sums, sizes, allowed, penalty)
     # Excesses below the rounding error of the running sum would flicker.
     slack = torch.finfo(sums.dtype).eps * sums.abs().sum(-1, keepdim=True)
     reach = torch.where(allowed, slack if penalty is None else penalty + slack, torch.inf)
@@ -63,3 +66,12 @@ def find_jumps(
         if passes == patience:
             jumps = jumps.masked_fill(changes.any(-1, keepdim=True), 0)
     return jumps
+
+
+def _with_sure_jumps(
+    jumps: Tensor, sums: Tensor, sizes: Tensor, allowed: Tensor, penalty: Tensor
+) -> Tensor:
+    """No entry moves by more than 2·penalty/size, so neighbours further apart must stay so."""
+    means, reach = sums / sizes, 2 * penalty / sizes
+    rise = means.roll(-1, -1) - means
+    return torch.where(allowed & (rise.abs() > reach + reach.roll(-1, -1)), rise.sign(), jumps)
