@@ -65,11 +65,8 @@ def _case(family: str, peers: tuple[str, ...], name: str, context: Context) -> C
     def run() -> tuple:
         solution = solve(p, context)
         status = ssn.Status(int(solution.status)).name.lower()
-        return solution.x, status if status in (
-            "solved",
-            "infeasible",
-            "unbounded",
-        ) else "unfinished"
+        is_verdict = status in ("solved", "infeasible", "unbounded")
+        return solution.x, status if is_verdict else "unfinished"
 
     def prepare(tol: None) -> Run:
         return run

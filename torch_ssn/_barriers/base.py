@@ -41,10 +41,11 @@ class Barrier(Batched, ABC):
         """For each entry, the 2-norm of v over its cone."""
         return v.abs()
 
-    def local_step(self, value: Tensor, force: Tensor, step: Tensor, jacobian: Jacobian) -> Tensor:
-        """The step that balances each cone's slack against its multiplier `force`."""
-        slope = jacobian.diagonal()
-        return step * slope / (1 - slope).clamp_min(1e-16)
+    def balance(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        """The prox, and the step that balances each cone's slack against its multiplier."""
+        at = self.linearize(u, step, mu)
+        slope = at.jacobian.diagonal()
+        return at.value, step * slope / (1 - slope).clamp_min(1e-16)
 
     def compliance(self, jacobian: Jacobian, step: Tensor, rho: Tensor) -> Jacobian:
         """step · D/(1 − D), with `rho` added to its inverse."""
@@ -84,8 +85,9 @@ class ShiftedBarrier(Barrier):
     def norms(self, v: Tensor) -> Tensor:
         return self.inner.norms(v)
 
-    def local_step(self, value: Tensor, force: Tensor, step: Tensor, jacobian: Jacobian) -> Tensor:
-        return self.inner.local_step(value - self.shift, force, step, jacobian)
+    def balance(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        value, local_step = self.inner.balance(u - self.shift, step, mu)
+        return value + self.shift, local_step
 
     def compliance(self, jacobian: Jacobian, step: Tensor, rho: Tensor) -> Jacobian:
         return self.inner.compliance(jacobian, step, rho)
@@ -133,8 +135,9 @@ class BarrierSum(Barrier):
     def norms(self, v: Tensor) -> Tensor:
         return torch.cat(self._each("norms", v), -1)
 
-    def local_step(self, value: Tensor, force: Tensor, step: Tensor, jacobian: Jacobian) -> Tensor:
-        return torch.cat(self._each("local_step", value, force, step, jacobian), -1)
+    def balance(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        values, local_steps = zip(*self._each("balance", u, step, mu))
+        return torch.cat(values, -1), torch.cat(local_steps, -1)
 
     def compliance(self, jacobian: Jacobian, step: Tensor, rho: Tensor) -> Jacobian:
         return BlockDiagonal.of(tuple(self._each("compliance", jacobian, step, rho)), self.sizes)

@@ -11,7 +11,7 @@ from ..atoms._calculus import BlockSum, Clipped, Shifted, Zero
 from ..atoms._l1 import weigh
 from .base import Barrier, BarrierSum, ShiftedBarrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier
-from .entrywise import AbsoluteBarrier, BoxBarrier, QuadraticBarrier
+from .entrywise import AbsoluteBarrier, BoxBarrier, EqualityBarrier, QuadraticBarrier
 from .smoothing import kind_of
 
 
@@ -34,7 +34,8 @@ def barrier_of(atom: Atom, like: Tensor) -> Barrier | None:
     if type(atom) is Zero:
         return BoxBarrier(*bounds, size)
     if isinstance(atom, Box) and kind_of(atom) in (Box, Nonnegative):
-        return BoxBarrier(atom.lower, atom.upper, size)
+        kind = EqualityBarrier if (atom.lower == atom.upper).all() else BoxBarrier
+        return kind(atom.lower, atom.upper, size)
     if type(atom) is LinfBall:
         return BoxBarrier(-atom.radius, atom.radius, size)
     if type(atom) is SquaredL2:

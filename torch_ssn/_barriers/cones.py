@@ -14,8 +14,9 @@ from .base import Barrier, Linearization
 
 
 class _ConeBarrier(Barrier):
-    def local_step(self, value: Tensor, force: Tensor, step: Tensor, jacobian: Jacobian) -> Tensor:
-        return self.norms(value) / self.norms(force)
+    def balance(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:
+        value = self.prox(u, step, mu)
+        return value, step * self.norms(value) / self.norms(u - value)
 
     def neutral(self, step: Tensor) -> Jacobian:
         tip = self.linearize(torch.zeros_like(step), step, torch.ones_like(step[:, :1]))

@@ -57,6 +57,17 @@ class BoxBarrier(Barrier):
         return zeros.clamp(self.lower, self.upper), lower, upper
 
 
+class EqualityBarrier(BoxBarrier):
+    """A box of no width, in fewer operations."""
+
+    def prox(self, u: Tensor, step: Tensor, mu: Tensor) -> Tensor:
+        return self.lower.expand_as(u)
+
+    def linearize(self, u: Tensor, step: Tensor, mu: Tensor) -> Linearization:
+        zeros = torch.zeros_like(u)
+        return Linearization(self.prox(u, step, mu), Diagonal(zeros), zeros)
+
+
 def _rounding(t: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
     """√(t² + width), and twice the height of (t + that)/2 above max(t, 0)."""
     root = torch.addcmul(width, t, t).rsqrt_().reciprocal_()  # `sqrt` is slow on infinities

@@ -124,9 +124,8 @@ def first_point(model: Model, barrier: Barrier, like: Tensor) -> tuple[PathPoint
 
 
 def point_at(barrier: Barrier, u: Tensor, step: Tensor, y: Tensor, mu: Tensor) -> PathPoint:
-    at = barrier.linearize(u, step, mu)
-    force = (u - at.value) / step
-    return PathPoint(at.value, force, y, mu, barrier.local_step(at.value, force, step, at.jacobian))
+    value, local_step = barrier.balance(u, step, mu)
+    return PathPoint(value, (u - value) / step, y, mu, local_step)
 
 
 def _rms(v: Tensor) -> Tensor:

@@ -36,9 +36,8 @@ _HOMOGENEOUS_SPECTRAL = (Nuclear, Spectral, TensorNuclear)
 
 def without_huge(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Bounds with the customary stand-ins for infinity made infinite."""
-    return lower.masked_fill(lower <= -_HUGE, -math.inf), upper.masked_fill(
-        upper >= _HUGE, math.inf
-    )
+    lower = lower.masked_fill(lower <= -_HUGE, -math.inf)
+    return lower, upper.masked_fill(upper >= _HUGE, math.inf)
 
 
 def support(atom: Atom, w: Tensor) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,10 @@ _LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's
 
 def barrier_prox(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
     """The root x ≥ 0 of x² − ux = strength, and r = √(u² + 4 strength). The slope is x/r."""
+    if not torch.is_grad_enabled():
+        root = torch.addcmul(4 * strength, u, u).sqrt_()
+        larger = torch.lerp(root, u.abs(), 0.5)
+        return torch.where(u < 0, strength / larger, larger), root
     root = safe_sqrt(u.square() + 4 * strength)
     positive = u >= 0
     # Each sign of u has its own form that is free of cancellation.
