@@ -35,6 +35,12 @@ def padded_nonzero(mask: Tensor, width: int | None = None) -> tuple[Tensor, Tens
     return index.clamp_max_(mask.shape[-1] - 1), slots <= counts
 
 
+def partition(mask: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The items where `mask`, (B, 1), holds, and the others. Knowing `count` saves a host sync."""
+    order = mask.squeeze(-1).argsort(descending=True, stable=True)
+    return order[:count], order[count:]
+
+
 def split(values: Tensor, sizes: tuple[int, ...]) -> tuple[Tensor, ...]:
     """Cut the last axis into blocks. A single column stands for all of them."""
     if values.shape[-1] == 1:

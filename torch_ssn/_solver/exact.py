@@ -33,8 +33,7 @@ def is_regression(model: Model) -> bool:
 def on_exact_equation(
     model: Model, like: Tensor, start: Iterate | None, job: Job, trusted: bool = False
 ) -> Outcome:
-    metric, sigma = choose_metric(model, like), torch.ones_like(like)
-    point, cold = None, start is None or trusted
+    metric, point, cold = choose_metric(model, like), None, start is None or trusted
     start = model.zeros(like) if start is None else unless_astray(model, metric, start)
     if job.method == "auto" and job.max_iter > 0 and is_dense_least_squares(model):
         return _least_squares(model, metric, start, job, cold)
@@ -49,7 +48,7 @@ def on_exact_equation(
     strategy = (
         PrimalDualNewton(start)
         if job.method == "alpdsn"
-        else GuardedNewton(start, sigma, job.method == "auto")
+        else GuardedNewton(start, torch.ones_like(like), job.method == "auto")
     )
     return iterate(model, metric, point or evaluate_at(model, metric, start), strategy, job)
 

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .._batched import Batched
-from .._indexing import norm, per_item
+from .._indexing import norm, partition, per_item
 from .._linalg import System, build_in_buckets
 from .._model import Iterate, Model
 from ..jacobians import Diagonal, Jacobian
 from .metric import Metric
+from .optimality import NEGLIGIBLE
 from .outcome import Job
 from .progress import print_row
 
@@ -45,7 +46,7 @@ class Trial(Batched):
         pull = model.pull(y, None)
         X, D = model.p.linearize(torch.addcmul(x, step, pull), step)
         force, lag = (X - x).div_(step), z - model.K.forward(X)
-        floor = 1e-5 * metric.data_size + torch.finfo(x.dtype).tiny
+        floor = NEGLIGIBLE * metric.data_size + torch.finfo(x.dtype).tiny
         primal = norm(lag / z_root) / norm(z / z_root).maximum(floor)
         dual = norm(force * x_root) / norm(pull.mul_(x_root)).maximum(floor)
         return Trial(Iterate(x, y, z), X, D, force, lag, primal, dual)
@@ -76,13 +77,13 @@ def take_full_steps(
         if gains == len(taken):
             best = trial.at
         elif gains:
-            some = _first(better, gains)
+            some, _ = partition(better, gains)
             for whole, part in zip(best.tensors(), trial.at.tensors()):
                 whole.index_copy_(0, items[some], part[some])
         if not stays or job.out_of_time():
             break
         if stays < len(items):
-            some = _first(going, stays)
+            some, _ = partition(going, stays)
             model, metric, trial = model.select(some), metric.select(some), trial.select(some)
             items, sigma, record, idle = items[some], sigma[some], record[some], idle[some]
     return best, taken
@@ -109,8 +110,3 @@ def _advance(model: Model, metric: Metric, sigma: Tensor, trial: Trial) -> Trial
     error = 0.01 * norm(trial.force * metric.roots()[0])
     x = trial.X + build_in_buckets(system).solve(trial.force, trial.lag, error)[0]
     return Trial.of(model, metric, sigma, x, model.K.forward(x))
-
-
-def _first(mask: Tensor, count: int) -> Tensor:
-    """`nonzero` without its host sync, where `mask`, (B, 1), is known to hold `count` times."""
-    return mask.squeeze(-1).argsort(descending=True, stable=True)[:count]

@@ -13,7 +13,7 @@ from .._model import Model
 from .equation import Point
 from .metric import Metric
 
-_NEGLIGIBLE = 1e-5  # a side this much smaller than the data, counts as zero
+NEGLIGIBLE = 1e-5  # a side this much smaller than the data, counts as zero
 _ROUNDING = 50  # in units of eps
 
 
@@ -44,7 +44,7 @@ def measure(model: Model, metric: Metric, point: Point, tol: float) -> Errors:
         dual_size, data_size = dual_size.maximum(cost), data_size.maximum(cost)
     size = primal_size.maximum(dual_size).maximum(data_size)
     # The floor must not follow the iterate, or one that diverges would pass.
-    floor = data_size * min(max(_NEGLIGIBLE, _ROUNDING * limits.eps / tol), 1.0)
+    floor = data_size * min(max(NEGLIGIBLE, _ROUNDING * limits.eps / tol), 1.0)
     dual = torch.hypot(norm(_stationarity(point) * x_root), norm(point.F.z * z_root))
     dual = dual + limits.eps * primal_size / point.steps.sigma  # what rounding may hide in x − X
     primal = norm(point.F.y / z_root)

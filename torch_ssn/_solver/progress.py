@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._batched import Batched
+from .._indexing import partition
 from .._model import Iterate
 from .._solution import Status
 from .metric import Metric
@@ -74,8 +75,7 @@ class Roster:
         if self.leaving == len(self.items):
             self.finished.append((self.items, outcome))
             return None
-        order = (outcome.status != RUNNING).squeeze(-1).argsort(stable=True)
-        stay, leave = order[: -self.leaving], order[-self.leaving :]
+        leave, stay = partition(outcome.status != RUNNING, self.leaving)
         self.finished.append((self.items[leave], outcome.select(leave)))
         self.items = self.items[stay]
         return stay
