@@ -11,7 +11,8 @@ from instances import INSTANCES, covariance, points, tall, targets, weighed_sum
 from support import close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_ssn import _binding, nn
+from torch_ssn import nn
+from torch_ssn._core import binding
 from torch_ssn import functional as F
 
 
@@ -150,7 +151,7 @@ def test_float32_alone_is_enough(name):
 def test_layers_on_a_device_without_float64(monkeypatch):
     layer = nn.Lasso(0.5, weights=[1, 2, 1, 1, 1, 3], learn="lam", intercept=True, warm_start=True)
     assert layer.to("cpu").lam.dtype == torch.float64
-    monkeypatch.setattr(_binding, "_WITHOUT_FLOAT64", ("cpu",))
+    monkeypatch.setattr(binding, "_WITHOUT_FLOAT64", ("cpu",))
     layer.to("cpu")
     with Recorder() as recorder:
         layer.weights = [2, 1, 1, 1, 1, 1]

@@ -14,7 +14,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import torch_ssn as ssn
 from torch_ssn import operators as ops
-from torch_ssn._binding import Frame
+from torch_ssn._core import Frame
 from torch_ssn.operators import _radon
 from torch_ssn.operators._convert import as_operator
 from torch_ssn.operators._grid import Grid
@@ -318,9 +318,9 @@ def test_gradient_reaches_the_values_of_a_sparse_matrix(build):
 def test_sparse_is_quiet_and_never_dense():
     code = """if True:
         import scipy.sparse, torch
-        from torch_ssn import _binding, operators
+        from torch_ssn import _core, operators
         op = operators.Sparse(2 * scipy.sparse.eye(10**6))
-        op = op.bind((10**6,), _binding.Frame.of(op.inputs((10**6,))))
+        op = op.bind((10**6,), _core.Frame.of(op.inputs((10**6,))))
         assert op.adjoint(op.forward(torch.ones(1, 10**6).double())).eq(4).all()"""
     subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", code], check=True)
 

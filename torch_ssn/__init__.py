@@ -1,9 +1,8 @@
 """Differentiable convex optimisation layers on a semismooth Newton core."""
 
 from . import atoms, functional, jacobians, nn, operators
-from ._problem import Constraint, Problem, Term
-from ._solution import Solution, SolverError, SolverWarning, Status
-from ._solve import solve
+from ._core import SolverError, SolverWarning, Status
+from ._problem import Constraint, Problem, Solution, Term, solve
 
 __version__ = "0.1.0"
 

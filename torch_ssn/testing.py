@@ -10,10 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._binding import Frame
-from ._inputs import Shape
-from ._problem import Problem, Term
-from ._solve import solve
+from ._core import Frame, Shape
+from ._problem import Problem, Term, solve
 from .atoms import Atom, SquaredL2
 from .jacobians import Jacobian
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_ssn import functional as F
 from torch_ssn import operators
-from torch_ssn._binding import Frame
+from torch_ssn._core import Frame
 
 from ..model import Case, Context, Row, Run, Solver, Target, Verdict, Workload, within
 from ..peers import splitting

@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import join, split
+from .._core import Batched, join, split
 from ..jacobians import BlockDiagonal, Diagonal, Jacobian
 
 

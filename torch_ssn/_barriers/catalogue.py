@@ -7,8 +7,7 @@ import math
 from torch import Tensor
 
 from ..atoms import L1, PSD, SOC, Atom, Box, LinfBall, Nonnegative, SquaredL2
-from ..atoms._calculus import BlockSum, Clipped, Shifted, Zero
-from ..atoms._l1 import weigh
+from ..atoms._internal import BlockSum, Clipped, Shifted, Zero, weigh
 from .base import Barrier, BarrierSum, ShiftedBarrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier
 from .entrywise import AbsoluteBarrier, BoxBarrier, EqualityBarrier, QuadraticBarrier

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core import nonzero, safe_sqrt
 from ..atoms import PSD, SOC
-from ..atoms._common import nonzero, safe_sqrt
-from ..atoms._logarithm import barrier_jacobian, barrier_prox
+from ..atoms._internal import barrier_jacobian, barrier_prox
 from ..jacobians import Jacobian, Segments, SymmetricSpectral
-from ..jacobians._congruence import Congruence
+from ..jacobians._internal import Congruence
 from .base import Barrier, Linearization
 
 

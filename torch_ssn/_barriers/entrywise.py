@@ -7,8 +7,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._indexing import join
-from ..atoms._asymptotics import without_huge
+from .._core import join
+from ..atoms._internal import without_huge
 from ..jacobians import Diagonal, Jacobian
 from .base import Barrier, Linearization
 

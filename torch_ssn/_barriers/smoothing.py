@@ -9,9 +9,7 @@ import torch
 from torch import Tensor
 
 from ..atoms import PSD, SOC, Atom, Box
-from ..atoms._asymptotics import without_huge
-from ..atoms._calculus import map_leaves
-from ..atoms._logarithm import barrier_prox
+from ..atoms._internal import barrier_prox, map_leaves, without_huge
 from ..jacobians import Diagonal, Jacobian
 from .base import Barrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier

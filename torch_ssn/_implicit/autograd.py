@@ -9,12 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._kernel import Kernel, moving_arguments, pullback, pushforward
-from .._model import Iterate, Model
-from .._solution import Status
-from .._solver import Outcome, chunks
-from .._solver.metric import Metric
+from .._core import Batched, Kernel, Status, moving_arguments, pullback, pushforward
+from .._solver import Iterate, Metric, Model, Outcome, chunks
 from .sensitivity import Sensitivity, conditions, unpack
 
 

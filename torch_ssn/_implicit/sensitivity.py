@@ -5,12 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import dot, largest, norm
-from .._model import Iterate, Model
-from .._solution import warn
-from .._solver.equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
-from .._solver.metric import Metric
-from ..atoms._traced import traced
+from .._core import dot, largest, norm, warn
+from .._solver import Iterate, Metric, Model, NewtonSystem, Steps, Vector, apply_Q, evaluate_at
+from ..atoms._internal import traced
 
 _MAX_REFINEMENTS = 20
 _NULL = 1e-4  # a residual that a refinement changes by less than this lies outside J's range

@@ -2,6 +2,7 @@
 
 from .buckets import build_in_buckets
 from .choice import build_direct
-from .system import DirectSolver, LinearSolver, System
+from .cholesky import Cholesky
+from .system import DirectSolver, System
 
-__all__ = ["DirectSolver", "LinearSolver", "System", "build_direct", "build_in_buckets"]
+__all__ = ["Cholesky", "DirectSolver", "System", "build_direct", "build_in_buckets"]

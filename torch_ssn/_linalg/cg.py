@@ -9,8 +9,8 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._indexing import dot
-from ..jacobians._base import Factor
+from .._core import dot
+from ..jacobians._internal import Factor
 from .stiff import stiff_rows
 from .system import LinearSolver, System
 

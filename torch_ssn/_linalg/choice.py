@@ -8,8 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from ..jacobians import Diagonal
-from ..jacobians._base import Factor
-from ..jacobians._diagonal import ScaledColumns
+from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Dense
 from .cg import CGThenDirect, DualCG, PrimalCG
 from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur

@@ -7,12 +7,10 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._indexing import dot
+from .._core import dot, times
 from ..jacobians import Diagonal
-from ..jacobians._base import Factor
-from ..jacobians._diagonal import ScaledColumns
+from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Operator
-from ..operators._dense import times
 from .gram import weighted_gram
 from .system import Refined, System
 

@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._indexing import padded_nonzero, scatter_sum
+from .._core import padded_nonzero, scatter_sum
 from ..jacobians import Jacobian
-from ..jacobians._blocks import leaves
-from ..jacobians._congruence import Congruence
+from ..jacobians._internal import Congruence, leaves
 from ..operators import Operator
-from ..operators._base import Entries
+from ..operators._internal import Entries
 from .system import STREAMING
 
 _PIECE = 1 << 22  # entries of the rows that are made dense at once

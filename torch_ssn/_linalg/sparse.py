@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from ..jacobians import Diagonal, Segments
-from ..jacobians._blocks import leaves
+from ..jacobians._internal import leaves
 from .host import HostFactor, envelope_multiplications
 from .system import Refined, System
 
@@ -21,7 +21,7 @@ _LEAST = 1e-100  # stands for a zero of D, which keeps the pattern fixed
 _SEGMENT_RANGE = 1e-14  # the least eigenvalue of a segment, relative to its base
 
 
-def _host(tensor: Tensor) -> np.ndarray:
+def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().astype(np.float64, copy=False)
 
 
@@ -33,9 +33,9 @@ class Analysis:
         assert K is not None
         self.Q, self.labels = system.Q, [part.labels for _, part in segments]
         rows, columns = K.rows.cpu().numpy() + n, K.columns.cpu().numpy()
-        fixed = [(rows, columns, _host(K.values)), (columns, rows, _host(K.values))]
+        fixed = [(rows, columns, to_host(K.values)), (columns, rows, to_host(K.values))]
         if system.Q is not None and (Q := system.Q.entries(system.sigma)) is not None:
-            fixed.append((Q.rows.cpu().numpy(), Q.columns.cpu().numpy(), _host(Q.values)))
+            fixed.append((Q.rows.cpu().numpy(), Q.columns.cpu().numpy(), to_host(Q.values)))
 
         entries, extras, size = [np.zeros(0, int)], [np.zeros(0, int)], n + m
         for start, part in segments:
@@ -113,12 +113,12 @@ class SparseLDL:
                     couplings.append(u * weight.abs().sqrt())
                     pivots.append(-weight.sign() * u.abs())
 
-        diagonal = _host(torch.cat(diagonals, -1))
+        diagonal = to_host(torch.cat(diagonals, -1))
         values = analysis.fixed.repeat(batch // len(analysis.fixed), 0)
         if couplings:
-            values[:, analysis.left] = values[:, analysis.right] = _host(torch.cat(couplings, -1))
+            values[:, analysis.left] = values[:, analysis.right] = to_host(torch.cat(couplings, -1))
             signs = np.stack(
-                [np.bincount(analysis.extra, row) for row in _host(torch.cat(pivots, -1))]
+                [np.bincount(analysis.extra, row) for row in to_host(torch.cat(pivots, -1))]
             )
             extra = np.ones((batch, len(analysis.diagonal) - self.n - self.m))
             extra[:, : signs.shape[1]] = np.where(signs < 0, -1.0, 1.0)
@@ -140,7 +140,7 @@ class SparseLDL:
     def refined(self, a: Tensor, r: Tensor) -> Refined:
         n, m = self.n, self.m
         rhs, both = np.zeros((len(a), self.size)), np.empty((2, len(a), self.size))
-        rhs[:, :n], rhs[:, n : n + m] = _host(a), _host(r)
+        rhs[:, :n], rhs[:, n : n + m] = to_host(a), to_host(r)
         for item, factor in enumerate(self.factors):
             both[:, item] = factor.solve(rhs[item])
         parts = (part for own in both for part in (own[:, :n], -own[:, n : n + m]))

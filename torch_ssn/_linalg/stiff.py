@@ -13,11 +13,10 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ..jacobians._base import Factor
-from ..jacobians._diagonal import ScaledColumns
-from ..operators._grid import Grid
+from ..jacobians._internal import Factor, ScaledColumns
+from ..operators._internal import Grid
 from .host import HostFactor, envelope_multiplications
-from .sparse import _host
+from .sparse import to_host
 from .system import System
 
 _ROW_LENGTH = 3  # in the mean over a block of K
@@ -35,7 +34,7 @@ def stiff_rows(
     if not rows or not bool(curvature.isfinite().all() & W.roots.isfinite().all()):
         return None
     diagonal = 1 + W.reduce_diagonal(curvature)
-    parts = (_host(v).reshape(len(diagonal), -1) for v in (weights, W.roots, diagonal, W.support))
+    parts = (to_host(v).reshape(len(diagonal), -1) for v in (weights, W.roots, diagonal, W.support))
     items = [_item(rows[k % len(rows)], *own) for k, own in enumerate(zip(*parts))]
     if not on_image and envelope_multiplications(items[0]) > _LARGEST_ENVELOPE:
         return None
@@ -47,7 +46,7 @@ def stiff_rows(
     if factor.failed:
         return None
     solve, scale = factor.backend.solve, diagonal.rsqrt()
-    return lambda v: scale * torch.from_numpy(solve(_host(scale * v).ravel())).to(v).view_as(v)
+    return lambda v: scale * torch.from_numpy(solve(to_host(scale * v).ravel())).to(v).view_as(v)
 
 
 def _item(
@@ -81,5 +80,5 @@ def _short_rows(system: System) -> tuple[list[scipy.sparse.csc_matrix], bool]:
     if entries is None:
         return [], False
     places = entries.rows.cpu().numpy(), entries.columns.cpu().numpy()
-    matrices = [scipy.sparse.csc_matrix((row, places), K.size) for row in _host(entries.values)]
+    matrices = [scipy.sparse.csc_matrix((row, places), K.size) for row in to_host(entries.values)]
     return matrices, all(op.symbol(like) is not None for op in short.values())

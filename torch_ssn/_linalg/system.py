@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .._batched import Batched
+from .._core import Batched
 from ..jacobians import Jacobian
 from ..operators import Operator
 

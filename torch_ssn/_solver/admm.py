@@ -12,17 +12,15 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import dot, largest, norm, split
-from .._inputs import Shape
-from .._model import Iterate, Model
+from .._core import Batched, Shape, dot, largest, norm, split
 from ..atoms import Atom
-from ..atoms._calculus import Zero, has_one_step, parts_of
+from ..atoms._internal import Zero, has_one_step, parts_of
 from ..operators import Identity, Operator
-from ..operators._grid import Grid
+from ..operators._internal import Grid
 from .anderson import Anderson
 from .first_order import approximate, converted, largest_eigenvalue
 from .metric import Metric
+from .model import Iterate, Model
 
 _RELAXATION = 1.5
 _STRIDE = 2  # steps between extrapolations; on images they would cost what they gain

@@ -13,12 +13,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import norm
-from .._model import Iterate, Model
+from .._core import Batched, norm
 from .equation import NewtonSystem, Point, Steps, Vector, evaluate, residual_norm
 from .line_search import search
 from .metric import Metric
+from .model import Iterate, Model
 from .optimality import Errors
 
 _KAPPA = 1e-3  # τ over the relative residual in bold steps; 1 on a second attempt

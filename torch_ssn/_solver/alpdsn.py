@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import dot
-from .._model import Iterate, Model
+from .._core import Batched, dot
 from .equation import NewtonSystem, Point, Steps, Vector, evaluate, residual_norm
 from .metric import Metric
+from .model import Iterate, Model
 from .optimality import Errors
 
 _MEMORY = 5  # ζ: how many past residuals the nonmonotone test looks at

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import dot
+from .._core import dot
 
 _MEMORY = 4
 _RIDGE = 1e-4

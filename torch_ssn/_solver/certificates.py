@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import dot, largest, norm
-from .._model import Iterate, Model
-from .._solution import Status
-from ..atoms._asymptotics import horizon, support
+from .._core import Status, dot, largest, norm
+from ..atoms._internal import horizon, support
 from .metric import Metric
+from .model import Iterate, Model
 from .outcome import RUNNING
 
 _MARGIN = 1e7  # any solution would have to be this many times larger than the iterate and the data

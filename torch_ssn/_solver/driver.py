@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._model import Iterate, Model
-from .._settings import Settings
-from .._solution import Status
+from .._core import Batched, Status
 from .metric import Metric
+from .model import Iterate, Model
 from .newton import solve_by_newton
 from .outcome import Job, Outcome
+from .settings import Settings
 from .sieve import sieving_pays, solve_by_sieving
 
 _CHUNK_ENTRIES = 1 << 25  # of working memory for the items that are solved together

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import norm, per_item
+from .._core import Batched, norm, per_item
 from .._linalg import System, build_in_buckets
-from .._model import Iterate, Model
 from ..jacobians import Jacobian
 from .metric import Metric
+from .model import Iterate, Model
 
 
 @dataclass(eq=False)

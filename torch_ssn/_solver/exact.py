@@ -7,8 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._indexing import norm
-from .._model import Iterate, Model
+from .._core import norm
 from .alm import GuardedNewton
 from .alpdsn import PrimalDualNewton
 from .equation import evaluate_at
@@ -17,6 +16,7 @@ from .least_squares_start import is_dense_least_squares, split_least_squares
 from .least_squares_steps import Trial, take_full_steps
 from .loop import iterate
 from .metric import Metric, choose_metric
+from .model import Iterate, Model
 from .optimality import measure
 from .outcome import Job, Outcome
 

@@ -7,13 +7,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._batched import T
-from .._indexing import dot, norm
-from .._model import Iterate, Model
+from .._core import T, dot, norm, random_like
 from ..atoms import Atom
-from ..atoms._calculus import map_leaves
-from ..operators._base import random_like
+from ..atoms._internal import map_leaves
 from .metric import Metric
+from .model import Iterate, Model
 from .outcome import Job
 
 _ROUND = 10  # steps between two looks at the progress

@@ -9,12 +9,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import largest, norm
-from .._linalg.cholesky import Cholesky
-from .._model import Iterate, Model
-from ..operators._dense import times
+from .._core import largest, norm, times
+from .._linalg import Cholesky
 from .first_order import approximate, converted
 from .metric import Metric
+from .model import Iterate, Model
 from .outcome import Job
 
 _LARGEST_ORDER = 2500

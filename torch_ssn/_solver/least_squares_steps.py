@@ -11,12 +11,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import norm, partition, per_item
+from .._core import Batched, norm, partition, per_item
 from .._linalg import System, build_in_buckets
-from .._model import Iterate, Model
 from ..jacobians import Diagonal, Jacobian
 from .metric import Metric
+from .model import Iterate, Model
 from .optimality import NEGLIGIBLE
 from .outcome import Job
 from .progress import print_row

@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import dot
-from .._model import Model
+from .._core import dot
 from .equation import Point, Vector, apply_Q, evaluate
+from .model import Model
 
 _FLAT = 0.2  # a slope within this share of the first one ends the search
 _MAX_TRIALS = 30

@@ -8,11 +8,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from .._model import Model
-from .._solution import Status
+from .._core import Status
 from .certificates import certify
 from .equation import Point
 from .metric import Metric
+from .model import Model
 from .optimality import Errors, confirm, measure
 from .outcome import RUNNING, Job, Outcome
 from .progress import Best, Roster, print_row

@@ -7,12 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import dot, join, norm
-from .._model import Model
-from ..atoms._calculus import anchor, parts_of
+from .._core import Batched, dot, join, norm, random_like
+from ..atoms._internal import anchor, parts_of
 from ..operators import Operator
-from ..operators._base import random_like
+from .model import Model
 
 _EQUILIBRATION_ROUNDS = 3
 

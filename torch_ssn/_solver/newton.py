@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from .._barriers import Barrier, smoothing_of
-from .._model import Iterate, Model
-from .._solution import Status
+from .._core import Status
 from ..atoms import PSD
-from ..atoms._calculus import parts_of
+from ..atoms._internal import parts_of
 from ..operators import Dense, Operator, Sparse
 from .exact import is_regression, on_exact_equation, unless_astray
 from .metric import choose_metric
+from .model import Iterate, Model
 from .outcome import Job, Outcome
 from .path import barrier_for, follow_path
 from .polish import polish, recentre, solve_without_kinks

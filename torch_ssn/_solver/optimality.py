@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import dot, largest, norm
-from .._model import Model
+from .._core import Batched, dot, largest, norm
 from .equation import Point
 from .metric import Metric
+from .model import Model
 
 NEGLIGIBLE = 1e-5  # a side this much smaller than the data, counts as zero
 _ROUNDING = 50  # in units of eps

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._model import Iterate
+from .._core import Batched
 from .metric import Metric
+from .model import Iterate
 
 RUNNING = -1  # beside the codes of Status
 

@@ -13,11 +13,10 @@ import torch
 from torch import Tensor
 
 from .._barriers import Barrier, barrier_of, joined
-from .._batched import Batched
-from .._indexing import dot, largest
-from .._model import Iterate, Model
+from .._core import Batched, dot, largest
 from .certificates import certify
 from .metric import Metric
+from .model import Iterate, Model
 from .outcome import Job, Outcome
 from .path_start import PathPoint, Scales, first_point
 from .path_step import SmoothingStep, size_ratio

@@ -8,11 +8,10 @@ import torch
 from torch import Tensor
 
 from .._barriers import Barrier
-from .._batched import Batched
-from .._indexing import join, largest
+from .._core import Batched, join, largest
 from .._linalg import DirectSolver, System, build_direct
-from .._model import Model
 from ..jacobians import BlockDiagonal, Diagonal, Jacobian
+from .model import Model
 
 _SWEEPS = 4
 _FIRST_MU = 100.0  # times the primal and the dual size

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .._barriers import Barrier
-from .._indexing import largest
+from .._core import largest
 from .._linalg import DirectSolver
-from .._model import Model
+from .model import Model
 from .path_start import DELTA, PathPoint, Scales, factor, point_at
 from .saddle import Saddle
 

@@ -7,12 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._model import Model
-from .._solution import Status
+from .._core import Batched, Status
 from .equation import NewtonSystem, Point, evaluate, evaluate_at, residual_norm
 from .loop import iterate
 from .metric import Metric, choose_metric
+from .model import Model
 from .optimality import Errors
 from .outcome import Job, Outcome
 

@@ -7,11 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import partition
-from .._model import Iterate
-from .._solution import Status
+from .._core import Batched, Status, partition
 from .metric import Metric
+from .model import Iterate
 from .outcome import RUNNING, Job, Outcome
 
 

@@ -7,8 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._model import Iterate, Model
-from .._solution import Status
+from .._core import Status
 from .alm import GuardedNewton
 from .equation import evaluate_at
 from .exact import is_regression, unless_astray
@@ -16,6 +15,7 @@ from .first_order import approach
 from .least_squares_start import is_dense_least_squares, split_least_squares
 from .loop import iterate
 from .metric import choose_metric
+from .model import Iterate, Model
 from .newton import solve_by_newton
 from .outcome import Job, Outcome
 from .path import barrier_for

@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import join
-from .._model import Model
+from .._core import Batched, join
 from ..operators import Sparse
-from ..operators._base import Entries
+from ..operators._internal import Entries
+from .model import Model
 
 _SMALL = 2e5  # the cost of a product, up to which calling it takes as long as computing it
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._indexing import largest
-from .._model import Iterate, Model
-from .._solution import Status
-from ..atoms._calculus import anchor, can_sieve, take
+from .._core import Status, largest, take
+from ..atoms._internal import anchor, can_sieve
 from .least_squares_start import is_dense_least_squares
 from .metric import Metric
+from .model import Iterate, Model
 from .newton import solve_by_newton
 from .outcome import Job, Outcome
 from .rough import solve_roughly

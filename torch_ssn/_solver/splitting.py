@@ -8,14 +8,13 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from .._indexing import norm
-from .._model import Iterate, Model
-from .._solution import Status
-from ..atoms._calculus import Zero, leaves_of, parts_of
+from .._core import Status, norm
+from ..atoms._internal import Zero, leaves_of, parts_of
 from .admm import Splitting, image_shape
 from .equation import evaluate_at
 from .first_order import converted
 from .metric import Metric
+from .model import Iterate, Model
 from .optimality import confirm, measure
 from .outcome import Job, Outcome
 

@@ -1,7 +1,6 @@
 """Convex functions with exact proxes: the p of a `Problem` and the atom of a `Term`."""
 
-from .._binding import ENTRYWISE, SCALAR, VECTOR
-from .._inputs import real_input
+from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
 from ._base import Atom
 from ._box import Box, Nonnegative
 from ._exponential import Exp, Logistic, LogSumExp

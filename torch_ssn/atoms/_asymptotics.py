@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._indexing import largest, norm, split
+from .._core import largest, norm, split
 from ._base import Atom
 from ._box import Box
 from ._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero

@@ -8,7 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .._binding import Parametrized
+from .._core import Parametrized
 from ..jacobians import Jacobian
 
 

@@ -7,11 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .._binding import ENTRYWISE
-from .._inputs import real_input
+from .._core import ENTRYWISE, clip, real_input
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
-from ._calculus import clip
 
 
 class Box(Atom):

@@ -8,14 +8,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._indexing import join, split
+from .._core import clip, join, split, take
 from ..jacobians import BlockDiagonal, Diagonal, Jacobian
 from ._base import Atom
-
-
-def take(parameter: Tensor, index: Tensor) -> Tensor:
-    """Some entries of a bound entrywise parameter."""
-    return parameter if parameter.shape[-1] == 1 else parameter.index_select(-1, index)
 
 
 class Zero(Atom):
@@ -70,14 +65,6 @@ class Shifted(_Wrapper):
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.atom.gradient(x - self.shift)
-
-
-def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Like `clamp`, but an entry at a bound sends all its gradient to that bound."""
-    if not torch.is_grad_enabled():
-        return x.clamp(lower, upper)
-    # Where the bounds meet, the side that x comes from is the one that binds.
-    return torch.where(x <= lower, lower, torch.where(x >= upper, upper, x))
 
 
 class Clipped(_Wrapper):

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._inputs import as_array, real_input, value_range
+from .._core import real_input
 from ..jacobians import Segments
 from ._base import Atom
 
@@ -28,37 +27,6 @@ class Indicator(Atom):
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x))
-
-
-def optional_weights(weights: Any, *, allow_inf: bool = False) -> Any:
-    if weights is None:
-        return None
-    return real_input(weights, "weights", nonnegative=True, allow_inf=allow_inf)
-
-
-def all_finite(weights: Any) -> bool:
-    return weights is None or 0 in weights.shape or math.isfinite(value_range(weights)[1])
-
-
-def whole_numbers(values: Any, name: str) -> Tensor:
-    array = as_array(values, name)
-    tensor = array.detach() if isinstance(array, Tensor) else torch.from_numpy(array.copy())
-    if tensor.is_floating_point() and (tensor.frac() != 0).any():
-        raise ValueError(f"{name} must hold integers")
-    return tensor.long()
-
-
-def safe_sqrt(squares: Tensor) -> Tensor:
-    """The square root, with all its derivatives 0 at 0."""
-    if not squares.requires_grad:
-        return squares.sqrt()
-    zero = squares == 0
-    return squares.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
-
-
-def nonzero(denominator: Tensor) -> Tensor:
-    """`denominator` with 1 in place of 0."""
-    return denominator.masked_fill(denominator == 0, 1.0)
 
 
 def signs_of(u: Tensor) -> Tensor:

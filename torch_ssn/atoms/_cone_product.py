@@ -10,13 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._binding import Frame, Input
-from .._inputs import Shape, integer_input
-from .._transforms import inspect
+from .._core import Frame, Input, Shape, inspect, integer_input, take
 from ..jacobians import Jacobian
 from ._base import Atom
 from ._box import Box
-from ._calculus import BlockSum, take
+from ._calculus import BlockSum
 from ._second_order import SOC
 from ._semidefinite import PSD
 

@@ -10,11 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from .._binding import ENTRYWISE, SCALAR, Frame
-from .._inputs import Shape, real_input
-from .._transforms import anywhere
+from .._core import ENTRYWISE, SCALAR, Frame, Shape, anywhere, nonzero, optional_weights, real_input
 from ..jacobians import Diagonal, Eigenbasis, Jacobian
-from ._common import Penalty, nonzero, optional_weights
+from ._common import Penalty
 
 # The starting points are within log 2 of the root, and a step takes an error e to about e²/2.
 _STEPS = 5

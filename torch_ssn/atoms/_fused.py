@@ -7,10 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR, Frame
-from .._indexing import gather, scatter_sum
-from .._inputs import Shape, real_input
-from .._transforms import anywhere, is_varied
+from .._core import SCALAR, Frame, Shape, anywhere, gather, is_varied, real_input, scatter_sum
 from ..jacobians import Jacobian, Segments
 from ._base import Atom
 from ._l1 import soft_threshold, survives

@@ -8,11 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR, VECTOR, Frame
-from .._inputs import Shape, real_input
+from .._core import (
+    SCALAR,
+    VECTOR,
+    Frame,
+    Shape,
+    all_finite,
+    nonzero,
+    optional_weights,
+    real_input,
+    safe_sqrt,
+    take,
+    whole_numbers,
+)
 from ..jacobians import Jacobian, Segments
-from ._calculus import take
-from ._common import Penalty, all_finite, nonzero, optional_weights, safe_sqrt, whole_numbers
+from ._common import Penalty
 from ._l1 import soft_threshold, survives, weigh
 from ._l2 import shrinkage
 from ._partition import Partition

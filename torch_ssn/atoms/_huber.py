@@ -7,11 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, SCALAR
-from .._inputs import real_input
+from .._core import ENTRYWISE, SCALAR, clip, optional_weights, real_input
 from ..jacobians import Diagonal, Jacobian
-from ._calculus import clip
-from ._common import Penalty, optional_weights
+from ._common import Penalty
 
 
 class Huber(Penalty):

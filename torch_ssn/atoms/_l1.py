@@ -7,12 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, SCALAR
-from .._inputs import real_input
+from .._core import ENTRYWISE, SCALAR, all_finite, real_input, take
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
-from ._calculus import take
-from ._common import all_finite
 
 
 def soft_threshold(u: Tensor, threshold: Tensor) -> Tensor:

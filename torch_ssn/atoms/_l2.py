@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR
-from .._inputs import real_input
+from .._core import SCALAR, nonzero, real_input, safe_sqrt
 from ..jacobians import Jacobian
-from ._common import Indicator, Penalty, nonzero, rank_one, safe_sqrt
+from ._common import Indicator, Penalty, rank_one
 from ._l1 import soft_threshold, survives
 
 

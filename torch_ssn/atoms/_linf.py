@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR
+from .._core import SCALAR, clip
 from ..jacobians import Diagonal, Jacobian
-from ._calculus import clip
 from ._common import Penalty, rank_one, signs_of, unit
 from ._l2 import Ball
 from ._simplex import project_simplex

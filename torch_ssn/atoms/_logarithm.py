@@ -5,10 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR
-from .._transforms import anywhere
+from .._core import SCALAR, anywhere, nonzero, safe_sqrt
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
-from ._common import Penalty, nonzero, safe_sqrt
+from ._common import Penalty
 from ._semidefinite import EigenvalueAtom
 
 _LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's last move

@@ -10,10 +10,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, SCALAR, Frame, Input, describe
-from .._inputs import Shape
+from .._core import (
+    ENTRYWISE,
+    SCALAR,
+    Frame,
+    Input,
+    Shape,
+    all_finite,
+    describe,
+    nonzero,
+    optional_weights,
+    safe_sqrt,
+)
 from ..jacobians import Jacobian, Slices
-from ._common import Penalty, all_finite, nonzero, optional_weights, safe_sqrt
+from ._common import Penalty
 from ._l1 import survives, weigh
 from ._l2 import shrinkage
 from ._linf import project_l1_ball

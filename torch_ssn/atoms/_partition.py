@@ -5,8 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._batched import Batched
-from .._indexing import gather, scatter_sum
+from .._core import Batched, gather, scatter_sum
 
 
 class Partition(Batched):

@@ -8,10 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import Frame
-from .._inputs import Shape
+from .._core import Frame, Shape, nonzero, safe_sqrt, whole_numbers
 from ..jacobians import Jacobian, Segments
-from ._common import Indicator, nonzero, safe_sqrt, whole_numbers
+from ._common import Indicator
 from ._partition import Partition
 
 

@@ -8,11 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR, Frame
-from .._inputs import Shape, real_input, value_range
-from .._transforms import anywhere
+from .._core import SCALAR, Frame, Shape, anywhere, real_input, value_range
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
-from ..jacobians._symmetric import divided_differences
+from ..jacobians._internal import divided_differences
 from ._base import Atom
 from ._capped_simplex import centring, project_capped_simplex
 from ._subspace import LeadingEigenspace

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR
-from .._inputs import real_input
+from .._core import SCALAR, real_input
 from ..jacobians import Jacobian
 from ._capped_simplex import centring
 from ._common import Indicator, Penalty, rank_one, unit

@@ -7,10 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR, Frame
-from .._inputs import Shape
+from .._core import SCALAR, Frame, Shape, nonzero
 from ..jacobians import Diagonal, Jacobian, SingularSpectral, Unfolding
-from ._common import Penalty, nonzero, rank_one
+from ._common import Penalty, rank_one
 from ._l1 import soft_threshold, survives
 from ._linf import project_l1_ball
 from ._subspace import LeadingSingularSpace

@@ -9,10 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._binding import SCALAR, VECTOR, Frame
-from .._indexing import gather
-from .._inputs import Shape, real_input
-from .._transforms import anywhere
+from .._core import SCALAR, VECTOR, Frame, Shape, anywhere, gather, real_input
 from ..jacobians import Jacobian, Segments
 from ._common import Penalty, signs_of
 from ._runs import find_jumps, run_labels, run_totals

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._binding import ENTRYWISE, SCALAR
-from .._inputs import real_input
+from .._core import ENTRYWISE, SCALAR, real_input
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
 

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import SCALAR, Frame
-from .._inputs import Shape, integer_input
+from .._core import SCALAR, Frame, Shape, integer_input
 from ..jacobians import Diagonal, Jacobian
 from ._capped_simplex import project_capped_simplex
 from ._common import Penalty, rank_one, signs_of, unit

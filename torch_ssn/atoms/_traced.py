@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._kernel import Kernel
+from .._core import Kernel
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
 from ._calculus import _Wrapper, map_leaves

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._binding import Frame, Input
+from .._core import Frame, Input
 
 
 def check_axes(array: Any, name: str, axes: int) -> Any:

@@ -12,14 +12,19 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from .._binding import ENTRYWISE, describe
-from .._inputs import Shape, integer_input, real_input
-from .._problem import Problem, Term
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import eager, inspect
+from .._core import (
+    ENTRYWISE,
+    Shape,
+    describe,
+    eager,
+    inspect,
+    integer_input,
+    optional_weights,
+    real_input,
+    whole_numbers,
+)
+from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, L12, L1Inf, SquaredL2
-from ..atoms._common import optional_weights, whole_numbers
 from ..operators import Sparse
 from ._arrays import as_tensors, check_axes
 

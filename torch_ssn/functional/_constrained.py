@@ -11,14 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, SCALAR, Frame, describe
-from .._indexing import norm as two_norm
-from .._inputs import real_input
-from .._problem import Constraint, Problem, Term
-from .._settings import Settings
-from .._solution import Solution, WarmStart
-from .._solve import solve
-from .._transforms import anywhere, eager
+from .._core import ENTRYWISE, SCALAR, Frame, anywhere, describe, eager, real_input
+from .._core import norm as two_norm
+from .._problem import Constraint, Problem, Solution, Term, WarmStart, solve
+from .._solver import Settings
 from ..atoms import L1, L2, Atom, L1Ball, L2Ball, LinfBall, SquaredL2
 from ._design import Design
 from ._lambda_max import check_penalty, dual_norm

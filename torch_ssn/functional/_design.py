@@ -11,17 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import VECTOR, Frame, describe
-from .._inputs import flag_input, real_input
-from .._problem import Constraint, Problem, Term, sequence_of
-from .._settings import check_keywords, precision
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import anywhere
+from .._core import VECTOR, Frame, anywhere, describe, flag_input, real_input
+from .._problem import Constraint, Problem, Solution, Term, sequence_of, solve
+from .._solver import check_keywords, precision
 from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
 from ..operators import Dense, Identity, Operator
-from ..operators._convert import as_operator
-from ..operators._row_scaled import RowScaled
+from ..operators._internal import RowScaled, as_operator
 
 REGRESSION_OPTIONS = ("intercept", "positive", "sample_weight", "constraints")
 

@@ -7,14 +7,10 @@ from typing import Any
 
 import torch
 
-from .._binding import ENTRYWISE, describe, widest_dtype
-from .._inputs import flag_input, real_input
-from .._problem import Problem, Term
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import anywhere, eager
+from .._core import ENTRYWISE, anywhere, describe, eager, flag_input, real_input, widest_dtype
+from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, NegLogDet
-from ..atoms._l1 import weigh
+from ..atoms._internal import weigh
 from ..operators import Diagonal
 from ._arrays import as_tensors
 from ._sparse_pca import square_matrix

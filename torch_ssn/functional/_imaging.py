@@ -6,16 +6,22 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from .._binding import ENTRYWISE, Frame, Input, describe
-from .._inputs import Shape, flag_input, integer_input, real_input
-from .._problem import Problem, Term
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import eager
+from .._core import (
+    ENTRYWISE,
+    Frame,
+    Input,
+    Shape,
+    describe,
+    eager,
+    flag_input,
+    integer_input,
+    optional_weights,
+    real_input,
+)
+from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, L12, Atom, SquaredL2
-from ..atoms._common import optional_weights
 from ..operators import Convolution, Gradient2D, Operator
-from ..operators._convert import as_operator
+from ..operators._internal import as_operator
 from ._arrays import check_axes
 
 

@@ -10,15 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, Frame, describe
-from .._indexing import dot, largest
-from .._kernel import Kernel
+from .._core import ENTRYWISE, Frame, Kernel, anywhere, describe, dot, eager, largest, nonzero
 from .._problem import Term
-from .._settings import Settings
-from .._transforms import anywhere, eager
+from .._solver import Settings
 from ..atoms import L1, Atom, Group
-from ..atoms._common import nonzero
-from ..atoms._traced import traced
+from ..atoms._internal import traced
 from ._design import Design, regress
 
 _MAX_STEPS = 100

@@ -8,14 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._inputs import as_array, real_input
-from .._problem import Problem, Term
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import anywhere, eager
+from .._core import anywhere, as_array, eager, nonzero, real_input
+from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
-from ..atoms._common import nonzero
-from ..atoms._traced import first_order_only
+from ..atoms._internal import first_order_only
 from ..jacobians import Diagonal, SingularSpectral, Unfolding
 from ..operators import Diagonal as Mask
 from ._arrays import as_tensors, check_axes

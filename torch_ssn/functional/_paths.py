@@ -10,9 +10,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._inputs import integer_input, real_input
-from .._solution import Solution
-from .._transforms import eager
+from .._core import eager, integer_input, real_input
+from .._problem import Solution
 from ._constrained import bpdn
 from ._lambda_max import lambda_max
 from ._regression import lasso

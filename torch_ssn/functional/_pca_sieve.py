@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._settings import Settings
-from .._solution import Solution, WarmStart
-from ..atoms._l1 import soft_threshold
+from .._problem import Solution, WarmStart
+from .._solver import Settings
+from ..atoms._internal import soft_threshold
 
 LEAST_ORDER = 64
 _LARGEST_SHARE = 0.8  # of the rows, beyond which the whole problem is solved

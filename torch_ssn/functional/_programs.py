@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._inputs import real_input
-from .._problem import Constraint, Problem, as_box
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import eager
+from .._core import eager, real_input
+from .._problem import Constraint, Problem, Solution, as_box, solve
 from ..atoms import L1
-from ..atoms._cone_product import ConeProduct
+from ..atoms._internal import ConeProduct
 from ..operators import Sampling
-from ..operators._convert import as_operator
-from ..operators._reordered import Reordered
+from ..operators._internal import Reordered, as_operator
 
 
 @eager

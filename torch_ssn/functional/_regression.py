@@ -8,9 +8,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._inputs import real_input
-from .._solution import Solution
-from .._transforms import eager
+from .._core import eager, real_input
+from .._problem import Solution
 from ..atoms import L1, Atom, Fused, Group, SortedL1, SparseGroup, TopKAbsSum
 from ._design import Design, regress
 

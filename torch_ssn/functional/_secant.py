@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._transforms import anywhere
+from .._core import anywhere
 
 _DECREASE = 0.5  # what three secant steps must achieve, or a bisection follows
 _LONGEST_STEP = 2.0  # in log λ; each solve starts from the last one

@@ -9,15 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import MATRIX, Frame, describe
-from .._inputs import integer_input, real_input
-from .._problem import Problem, Term
-from .._settings import precision
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import eager, is_transformed
+from .._core import MATRIX, Frame, describe, eager, integer_input, is_transformed, real_input
+from .._problem import Problem, Solution, Term, solve
+from .._solver import precision
 from ..atoms import L1, Fantope
-from ..atoms._l1 import weigh
+from ..atoms._internal import weigh
 from ._pca_sieve import LEAST_ORDER, solve_by_sieving
 
 

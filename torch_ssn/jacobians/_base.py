@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from .._batched import Batched
+from .._core import Batched
 
 ScalarFunction = Callable[[Tensor], Tensor]
 

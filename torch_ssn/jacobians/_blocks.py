@@ -8,7 +8,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._indexing import join, split
+from .._core import join, split
 from ._base import Factor, Jacobian, ScalarFunction
 from ._diagonal import Diagonal
 

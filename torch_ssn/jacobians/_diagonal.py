@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._indexing import gather, padded_nonzero, scatter_sum
+from .._core import gather, padded_nonzero, scatter_sum
 from ._base import Factor, Jacobian, ScalarFunction
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._inputs import Shape
+from .._core import Shape
 from ._base import Factor, Jacobian, ScalarFunction
 from ._symmetric import _times, _with_diagonal, divided_differences
 

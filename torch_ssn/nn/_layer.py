@@ -6,11 +6,9 @@ from typing import Any
 
 import torch
 
-from .._problem import Problem
-from .._settings import Settings
-from .._solution import Solution
-from .._solve import solve
-from .._transforms import is_transformed, uncompiled
+from .._core import is_transformed, uncompiled
+from .._problem import Problem, Solution, solve
+from .._solver import Settings
 
 
 class CompositeLayer(torch.nn.Module):

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, cast
 import torch
 from torch import Tensor
 
-from .._settings import SETTING_NAMES, Settings, check_keywords
-from .._solution import Solution
+from .._problem import Solution
+from .._solver import SETTING_NAMES, Settings, check_keywords
 from ._layer import CompositeLayer
 from ._positive import Positive
 

@@ -9,9 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import to_tensor, widest_dtype
-from .._inputs import real_input
-from ..atoms._l1 import weigh
+from .._core import real_input, to_tensor, widest_dtype
+from ..atoms._internal import weigh
 
 _REACH = math.log(1e20)  # of the learned factor, either way
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import functional
-from .._solution import Solution, warn
-from .._transforms import anywhere
+from .._core import anywhere, warn
+from .._problem import Solution
 from ..atoms import SortedL1, TopKAbsSum
-from ..functional._design import REGRESSION_OPTIONS
+from ..functional._internal import REGRESSION_OPTIONS
 from ._model import ModelLayer
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._transforms import is_tracked
+from .._core import is_tracked
 
 Map = Callable[[Tensor], Tensor]
 

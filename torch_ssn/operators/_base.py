@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._binding import Frame, Parametrized
-from .._indexing import dot, scatter_sum
-from .._inputs import Shape
+from .._core import Frame, Parametrized, Shape, dot, random_like, scatter_sum
 
 
 class Entries(NamedTuple):
@@ -126,13 +124,6 @@ class Operator(Parametrized, ABC):
     def is_dense(self) -> bool:
         """Whether most entries are stored, so that a sparse factorisation cannot pay."""
         return False
-
-
-def random_like(like: Tensor, size: int) -> Tensor:
-    """The same normal vector for every item and every call; the global generator is not touched."""
-    generator = torch.Generator().manual_seed(0)
-    vector = torch.randn(1, size, generator=generator, dtype=like.dtype, device="cpu")
-    return vector.to(like.device).expand(len(like), -1)
 
 
 class _Constant(Operator):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._inputs import is_sparse
+from .._core import is_sparse
 from ._base import Operator
 from ._dense import Dense
 from ._identity import Identity

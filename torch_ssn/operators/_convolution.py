@@ -9,9 +9,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from .._binding import MATRIX, Frame
-from .._inputs import Shape, real_input
-from .._transforms import is_tracked
+from .._core import MATRIX, Frame, Shape, is_tracked, real_input
 from ._base import Symbol
 from ._imaging import ImageOperator
 

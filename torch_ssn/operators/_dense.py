@@ -9,8 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import MATRIX, Input, describe
-from .._inputs import Shape, real_input
+from .._core import MATRIX, Input, Shape, describe, real_input, times
 from ._base import Entries, Operator
 
 _COPY_LIMIT = 1 << 23  # entries; a larger matrix is not worth its transposed copy in memory
@@ -78,12 +77,3 @@ class Dense(Operator):
     def entries(self, like: Tensor) -> Entries:
         rows, columns = (self.matrix != 0).any(0).nonzero(as_tuple=True)
         return Entries(rows, columns, self.matrix[:, rows, columns])
-
-
-def times(v: Tensor, matrix: Tensor) -> Tensor:
-    """Row vectors (..., B, k) times matrices (B or 1, k, l)."""
-    if len(matrix) == 1:
-        return v @ matrix.squeeze(0)
-    if v.ndim == 2:
-        return (v.unsqueeze(-2) @ matrix).squeeze(-2)
-    return torch.einsum("...bk,bkl->...bl", v, matrix)

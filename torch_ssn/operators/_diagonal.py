@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._binding import ENTRYWISE, Input, describe
-from .._inputs import Shape, real_input
+from .._core import ENTRYWISE, Input, Shape, describe, real_input
 from ._base import Entries, Operator
 
 

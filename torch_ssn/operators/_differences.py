@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._inputs import Shape, integer_input
+from .._core import Shape, integer_input
 from ._base import Entries, Operator, Symbol, frequencies
 
 

@@ -8,8 +8,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._indexing import join
-from .._inputs import Shape
+from .._core import Shape, join
 from ._base import Entries, Operator
 
 

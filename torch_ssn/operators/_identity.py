@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._inputs import Shape
+from .._core import Shape
 from ._base import Entries, Operator
 
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._binding import MATRIX, Frame, describe
-from .._inputs import real_input
+from .._core import MATRIX, Frame, describe, real_input
 from ._base import Operator
 
 

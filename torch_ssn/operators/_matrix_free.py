@@ -8,11 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._binding import Frame, Input
-from .._inputs import Shape, real_input
-from .._transforms import is_tracked, is_transformed
+from .._core import Frame, Input, Shape, is_tracked, is_transformed, random_like, real_input
 from ._autograd import Map
-from ._base import Operator, random_like
+from ._base import Operator
 from ._closure import call, discover
 
 

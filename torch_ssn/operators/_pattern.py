@@ -10,7 +10,7 @@ import torch
 from scipy.sparse import csr_array
 from torch import Tensor
 
-from .._transforms import is_transformed
+from .._core import is_transformed
 
 
 class Pattern:

@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._binding import Frame
-from .._inputs import Shape, real_input
-from .._transforms import is_tracked, is_transformed
+from .._core import Frame, Shape, is_tracked, is_transformed, real_input
 from ._autograd import linear
 from ._base import Symbol, frequencies
 from ._imaging import ImageOperator

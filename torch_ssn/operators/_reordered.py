@@ -9,8 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._binding import Frame, Input
-from .._inputs import Shape
+from .._core import Frame, Input, Shape
 from ._base import Operator
 
 

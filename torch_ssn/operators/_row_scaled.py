@@ -7,8 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._binding import VECTOR, Frame, Input
-from .._inputs import Shape
+from .._core import VECTOR, Frame, Input, Shape
 from ._base import Entries, Operator
 
 

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._binding import Frame
-from .._indexing import gather
-from .._inputs import Shape, as_array
+from .._core import Frame, Shape, as_array, gather
 from ._base import Entries, Operator
 
 

@@ -12,9 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._binding import MATRIX, VECTOR, Frame, Input, describe
-from .._inputs import Shape, is_sparse, real_input
-from .._transforms import is_tracked
+from .._core import MATRIX, VECTOR, Frame, Input, Shape, describe, is_sparse, is_tracked, real_input
 from ._autograd import linear
 from ._base import Entries, Operator
 from ._pattern import Pattern

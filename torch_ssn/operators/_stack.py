@@ -6,8 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from .._binding import Frame, Input
-from .._inputs import Shape
+from .._core import Frame, Input, Shape
 from ._convert import as_operator
 from ._grid import Grid
 

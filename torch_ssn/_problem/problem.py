@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ._inputs import Shape, integer_input, real_input
-from .atoms import Atom, Box
-from .operators import Operator
-from .operators._convert import as_operator
+from .._core import Shape, integer_input, real_input
+from ..atoms import Atom, Box
+from ..operators import Operator
+from ..operators._internal import as_operator
 
 
 class Term:

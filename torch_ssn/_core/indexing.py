@@ -1,4 +1,4 @@
-"""Gathers, scatters and reductions along the last axis, with arguments that broadcast."""
+"""Gathers, products and reductions along the last axis, with arguments that broadcast."""
 
 from __future__ import annotations
 
@@ -70,3 +70,45 @@ def largest(v: Tensor) -> Tensor:
 def per_item(values: Tensor, like: Tensor) -> Tensor:
     """`values`, (B, 1), shaped to broadcast with `like`, (B, ...)."""
     return values if like.ndim == 2 else values.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def times(v: Tensor, matrix: Tensor) -> Tensor:
+    """Row vectors (..., B, k) times matrices (B or 1, k, l)."""
+    if len(matrix) == 1:
+        return v @ matrix.squeeze(0)
+    if v.ndim == 2:
+        return (v.unsqueeze(-2) @ matrix).squeeze(-2)
+    return torch.einsum("...bk,bkl->...bl", v, matrix)
+
+
+def random_like(like: Tensor, size: int) -> Tensor:
+    """The same normal vector for every item and every call; the global generator is not touched."""
+    generator = torch.Generator().manual_seed(0)
+    vector = torch.randn(1, size, generator=generator, dtype=like.dtype, device="cpu")
+    return vector.to(like.device).expand(len(like), -1)
+
+
+def take(parameter: Tensor, index: Tensor) -> Tensor:
+    """Some entries of a bound entrywise parameter."""
+    return parameter if parameter.shape[-1] == 1 else parameter.index_select(-1, index)
+
+
+def clip(x: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+    """Like `clamp`, but an entry at a bound sends all its gradient to that bound."""
+    if not torch.is_grad_enabled():
+        return x.clamp(lower, upper)
+    # Where the bounds meet, the side that x comes from is the one that binds.
+    return torch.where(x <= lower, lower, torch.where(x >= upper, upper, x))
+
+
+def nonzero(denominator: Tensor) -> Tensor:
+    """`denominator` with 1 in place of 0."""
+    return denominator.masked_fill(denominator == 0, 1.0)
+
+
+def safe_sqrt(squares: Tensor) -> Tensor:
+    """The square root, with all its derivatives 0 at 0."""
+    if not squares.requires_grad:
+        return squares.sqrt()
+    zero = squares == 0
+    return squares.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)

@@ -8,15 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._compile import Layout, compile_problem
-from ._implicit import differentiable
-from ._kernel import Kernel
-from ._model import Iterate, Model
-from ._problem import Problem
-from ._settings import Settings
-from ._solution import Solution, SolverError, Status, WarmStart, warn
-from ._solver import Outcome, Task, minimize
-from ._transforms import anywhere, eager, inspect, is_tracked
+from .._core import Kernel, SolverError, Status, anywhere, eager, inspect, is_tracked, warn
+from .._implicit import differentiable
+from .._solver import Iterate, Model, Outcome, Settings, Task, minimize
+from .compile import Layout, compile_problem
+from .problem import Problem
+from .solution import Solution, WarmStart
 
 
 @eager

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from ._inputs import integer_input
+from .._core import integer_input
 
 _CHOICES = {
     "method": ("auto", "alpdsn", "alm"),

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ._batched import Batched
-from ._indexing import dot, split
-from .atoms import Atom
-from .atoms._calculus import parts_of
-from .operators import Operator
+from .._core import Batched, dot, split
+from ..atoms import Atom
+from ..atoms._internal import parts_of
+from ..operators import Operator
 
 _LARGE, _SPARSE = 1e6, 0.03  # entries of K; the share of its columns that is worth picking out
 

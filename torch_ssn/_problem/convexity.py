@@ -7,12 +7,9 @@ import math
 import torch
 from torch import Tensor
 
-from ._binding import Frame
-from ._indexing import dot, norm, scatter_sum
-from ._inputs import Shape
-from ._kernel import Kernel
-from .operators import Dense, Identity, Operator, Sparse
-from .operators._base import Entries, random_like
+from .._core import Frame, Kernel, Shape, dot, norm, random_like, scatter_sum
+from ..operators import Dense, Identity, Operator, Sparse
+from ..operators._internal import Entries
 
 _DENSE_CHECK_LIMIT = 300  # the order up to which any operator is checked as a dense matrix
 _LANCZOS_STEPS = 40

@@ -11,7 +11,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from ._transforms import inspect
+from .transforms import inspect
 
 Shape = tuple[int, ...]
 
@@ -109,3 +109,21 @@ def integer_input(value: Any, name: str, *, minimum: int = 0) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, not {number}")
     return number
+
+
+def optional_weights(weights: Any, *, allow_inf: bool = False) -> Any:
+    if weights is None:
+        return None
+    return real_input(weights, "weights", nonnegative=True, allow_inf=allow_inf)
+
+
+def all_finite(weights: Any) -> bool:
+    return weights is None or 0 in weights.shape or math.isfinite(value_range(weights)[1])
+
+
+def whole_numbers(values: Any, name: str) -> Tensor:
+    array = as_array(values, name)
+    tensor = array.detach() if isinstance(array, Tensor) else torch.from_numpy(array.copy())
+    if tensor.is_floating_point() and (tensor.frac() != 0).any():
+        raise ValueError(f"{name} must hold integers")
+    return tensor.long()

@@ -10,19 +10,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._barriers import smoothed
-from ._binding import ENTRYWISE, Frame, Input, describe
-from ._convexity import convex_quadratic
-from ._indexing import join
-from ._inputs import Shape
-from ._model import Model
-from ._problem import Block, Problem, Term
-from ._settings import Settings
-from ._transforms import anywhere, is_varied
-from .atoms import Atom, Box, SquaredL2
-from .atoms._calculus import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of
-from .operators import Identity, Operator
-from .operators._grid import Grid
+from .._barriers import smoothed
+from .._core import ENTRYWISE, Frame, Input, Shape, anywhere, describe, is_varied, join
+from .._solver import Model, Settings
+from ..atoms import Atom, Box, SquaredL2
+from ..atoms._internal import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of
+from ..operators import Identity, Operator
+from ..operators._internal import Grid
+from .convexity import convex_quadratic
+from .problem import Block, Problem, Term
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._batched import Batched
-from ._inputs import Shape
+from .batched import Batched
+from .inputs import Shape
 
 # A parameter's kind is the number of its own axes; the axes before those are batch axes.
 SCALAR, VECTOR, MATRIX = 0, 1, 2

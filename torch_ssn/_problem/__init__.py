@@ -1,0 +1,16 @@
+"""From a `Problem` to the solver's flat `Model`, and back to a `Solution`."""
+
+from .problem import Constraint, Problem, Term, as_box, sequence_of
+from .solution import Solution, WarmStart
+from .solve import solve
+
+__all__ = [
+    "Constraint",
+    "Problem",
+    "Solution",
+    "Term",
+    "WarmStart",
+    "as_box",
+    "sequence_of",
+    "solve",
+]

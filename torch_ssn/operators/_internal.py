@@ -1,0 +1,9 @@
+"""What the rest of the library uses of this package, beyond its public names."""
+
+from ._base import Entries
+from ._convert import as_operator
+from ._grid import Grid
+from ._reordered import Reordered
+from ._row_scaled import RowScaled
+
+__all__ = ["Entries", "Grid", "Reordered", "RowScaled", "as_operator"]
