@@ -36,18 +36,29 @@ def spca_batch(batch: int = 16, n: int = 30, *, seed: int = 0) -> tuple[Tensor, 
 
 
 def qp_batch(
-    batch: int = 128, n: int = 50, equalities: int = 10, *, seed: int = 0, moved: bool = False
+    batch: int = 128,
+    n: int = 50,
+    rows: int = 50,
+    equalities: int = 10,
+    *,
+    seed: int = 0,
+    moved: bool = False,
 ) -> tuple[Tensor, ...]:
-    """(Q, c, G, h, E, e) with Gx ≤ h and Ex = e. `moved` nudges every normal draw by 1e-3."""
+    """(Q, c, G, h) with Gx ≤ h, then (E, e) with Ex = e if there are equalities.
+
+    `moved` nudges every normal draw by 1e-3.
+    """
     rng, noise = np.random.default_rng(seed), np.random.default_rng(seed + 1)
 
     def normal(*shape: int) -> np.ndarray:
         shape = (batch, *shape)
         return rng.standard_normal(shape) + 1e-3 * moved * noise.standard_normal(shape)
 
-    L, c, G, E, point = normal(n, n), normal(n), normal(n, n), normal(equalities, n), normal(n, 1)
+    L, c, G, E = normal(n, n), normal(n), normal(rows, n), normal(equalities, n)
+    point = normal(n, 1)
     Q = L @ L.transpose(0, 2, 1) / n + 0.01 * np.eye(n)
-    return _tensors(Q, c, G, (G @ point)[..., 0] + rng.random((batch, n)), E, (E @ point)[..., 0])
+    h, e = (G @ point)[..., 0] + rng.random((batch, rows)), (E @ point)[..., 0]
+    return _tensors(Q, c, G, h, E, e) if equalities else _tensors(Q, c, G, h)
 
 
 def _tensors(*arrays: np.ndarray | float) -> tuple:

@@ -6,7 +6,6 @@ import torch
 from instances import INSTANCES, targets, weighed_sum
 from support import close
 
-from benchmarks.syncs import SyncCounter, syncs_per_step
 from torch_ssn import functional as F
 from torch_ssn._solver import driver, outcome
 
@@ -54,18 +53,3 @@ def test_too_large_for_a_dense_factorisation(linear_solver):
 def test_a_dense_factorisation_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=f"{N} variables and {N} rows"):
         F.lasso(BAND, torch.ones(N), 0.1, linear_solver="dense")
-
-
-def test_host_syncs_are_counted():
-    x = torch.arange(4.0)
-    with SyncCounter() as counter:
-        y = (x + 1).sum()
-        assert y > 0 and x[x > 1].tolist() == [2, 3] and len(x.nonzero()) == int(y) - 7
-    assert counter.sites.total() == 5
-
-
-@pytest.mark.parametrize(
-    "name, phase, most", [("lasso", "first-order", 1), ("lasso", "Newton", 9), ("lp", "path", 12)]
-)
-def test_a_step_waits_for_the_host_only_a_few_times(name, phase, most):
-    assert 0 < syncs_per_step(lambda: INSTANCES[name](targets()))[phase] <= most

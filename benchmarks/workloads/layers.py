@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -128,10 +129,11 @@ def _spca(_: str, context: Context) -> Case:
     )
 
 
-def qp(
-    Q: Tensor, c: Tensor, G: Tensor, h: Tensor, E: Tensor, e: Tensor, **settings: object
-) -> ssn.Solution:
+def qp(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, *equal: Tensor, **settings: Any) -> ssn.Solution:
     """Our layer on the inputs of `data.qp_batch`."""
+    if not equal:
+        return ssn.functional.qp(Q, c, G, None, h, **settings)
+    E, e = equal
     lower, upper = torch.cat([torch.full_like(h, -torch.inf), e], 1), torch.cat([h, e], 1)
     return ssn.functional.qp(Q, c, torch.cat([G, E], 1), lower, upper, **settings)
 

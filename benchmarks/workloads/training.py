@@ -1,4 +1,4 @@
-"""What matters on a GPU and in a long run: host syncs, and the growth of time and memory."""
+"""What matters on a GPU and in a long run: launches, waits, and growth with the size."""
 
 from __future__ import annotations
 
@@ -13,12 +13,11 @@ import torch_ssn as ssn
 from torch_ssn import functional as F
 
 from .. import data
+from ..launches import count
 from ..model import Case, Context, Result, Row, Run, Solver, Target, Verdict, Workload, within
-from ..syncs import syncs_per_step
 from ..targets import right, short
-from .layers import qp
+from .layers import qp, training_step
 
-_FEW = 10  # host syncs per step
 _SLACK = 1.5  # on growth in proportion to the work
 
 Job = tuple[Callable[..., ssn.Solution], tuple[Tensor, ...]]
@@ -41,15 +40,19 @@ def _repeated(inputs: tuple[Tensor, ...], times: int) -> tuple[Tensor, ...]:
     return tuple(torch.cat([part] * times) if part.ndim else part for part in inputs)
 
 
-def _solving(job: Job, context: Context, backward: bool) -> Run:
+def _solving(job: Job, context: Context) -> Run:
     model, inputs = job[0], [context.tensor(part) for part in job[1]]
 
     def run() -> list[Tensor]:
-        leaves = [part.detach().requires_grad_(backward) for part in inputs]
-        solution = model(*leaves, **context.settings(None))
-        if backward:
-            solution.x.sin().sum().backward()
-        return [solution.residual]
+        residuals = []
+
+        def layer(*leaves: Tensor) -> Tensor:
+            solution = model(*leaves, **context.settings(None))
+            residuals.append(solution.residual)
+            return solution.x
+
+        training_step(layer, inputs)
+        return residuals
 
     return run
 
@@ -58,8 +61,9 @@ def _solved(answer: list[np.ndarray]) -> Verdict:
     return within(answer[0].max(), 1e-6)
 
 
-_SYNC_JOBS: dict[str, Callable[[], Job]] = {
-    "lasso": partial(_lasso, 128, 256),
+_COUNTED_JOBS: dict[str, Callable[[], Job]] = {
+    "lasso-shared": partial(_lasso, 128, 256),
+    "qp-32x10": lambda: (qp, data.qp_batch(32, 10, 20, 0)),
     "fused-lasso": partial(
         _lasso, 16, 256, lambda A, b, lam, **s: F.fused_lasso(A, b, lam, lam, **s)
     ),
@@ -71,19 +75,20 @@ _SYNC_JOBS: dict[str, Callable[[], Job]] = {
 }
 
 
-def _syncs(name: str, context: Context) -> Case:
-    run = _solving(_SYNC_JOBS[name](), context, backward=False)
-    return Case(Solver(lambda _: run), _solved, figures=lambda _: syncs_per_step(run))
+def _launches(name: str, context: Context) -> Case:
+    run = _solving(_COUNTED_JOBS[name](), context)
+    return Case(Solver(lambda _: run), _solved, figures=lambda _: count(run)._asdict())
 
 
-def _few_syncs(phase: str) -> Target:
+def _at_most(instance: str, launches: int, waits: int) -> Target:
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
-        rates = [row.figures[phase] for row in rows if phase in row.figures]
-        if not rates:
+        found = next((row.figures for row in rows if row.instance == instance), None)
+        if found is None:
             return "not measured", None
-        return f"{short(min(rates))} to {short(max(rates))}", max(rates) <= _FEW
+        met = found["launches"] <= launches and found["waits"] <= waits
+        return f"{found['launches']} and {found['waits']}", met
 
-    return Target(f"at most {_FEW} host syncs per {phase} step", judge)
+    return Target(f"{instance}: at most {launches} launches and {waits} waits", judge)
 
 
 _SCALED_JOBS: dict[str, Callable[[int], Job]] = {
@@ -99,8 +104,8 @@ def _scaling(name: str, context: Context) -> Case:
         return {"peak MB": ours.memory / 2**20}
 
     def prepare(_: None) -> Run:
-        _solving(_SCALED_JOBS[kind](1), context, True)()  # loading the kernels takes memory too
-        return _solving(_SCALED_JOBS[kind](int(times)), context, True)
+        _solving(_SCALED_JOBS[kind](1), context)()  # loading the kernels takes memory too
+        return _solving(_SCALED_JOBS[kind](int(times)), context)
 
     kind, times = name.rsplit("-x", 1)
     return Case(Solver(prepare), _solved, figures=figures)
@@ -125,13 +130,13 @@ def _growth(quantity: str, field: str) -> Target:
 _OWN_RESIDUAL = " Right: the solver's own residual is within 1e-6."
 WORKLOADS = [
     Workload(
-        "syncs",
+        "launches",
         "training",
-        "Host syncs of a cold forward solve, per step of each phase, and in all outside the loops."
-        + _OWN_RESIDUAL,
-        _syncs,
-        [right(), *map(_few_syncs, ("Newton", "path", "first-order"))],
-        tuple(_SYNC_JOBS),
+        "Dispatched operations that are not views, and host waits, in a cold forward and backward "
+        "pass. qp-32x10 is 32 QPs with n = 10 and 20 inequalities." + _OWN_RESIDUAL,
+        _launches,
+        [right(), _at_most("lasso-shared", 700, 15), _at_most("qp-32x10", 1500, 25)],
+        tuple(_COUNTED_JOBS),
         needs_data=False,
     ),
     Workload(
