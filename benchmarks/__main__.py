@@ -80,7 +80,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(
         f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads, ", end=""
     )
-    print(f"best of up to {args.repeats}. In brackets: the error that the check found.\n")
+    print(f"best of up to {args.repeats}. In brackets: the error that the check found.")
+    print("A route lists the stages of our solver that ran, each with its steps.\n")
     results = []
     with closing(Worker(context)) as worker:
         options = args.repeats, args.peer_limit, args.cutoff, args.peers

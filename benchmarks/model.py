@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torch_ssn import Solution
+
 Run = Callable[[], Any]  # the part that is timed; it returns an answer that can be pickled
 
 
@@ -18,14 +20,22 @@ class Context:
     data: Path | None = None
     device: str = "cpu"
     time_limit: float = 60.0  # of one of our solves
+    traces: list[tuple] = field(default_factory=list)  # of our solves; the runner empties it
 
     def tensor(self, array: Any) -> torch.Tensor:
         return torch.as_tensor(array, device=self.device)
 
-    def settings(self, tol: float | None) -> dict[str, Any]:
-        """Keywords for our solver: its defaults, unless `tol` is given."""
+    def ours(self, model: Callable[..., Solution], tol: float | None) -> Callable[..., Solution]:
+        """`model` with its default settings, unless `tol` is given. Its traces are recorded."""
         chosen = {} if tol is None else {"tol": tol}
-        return {"time_limit": self.time_limit, "on_failure": "ignore", **chosen}
+        settings = {"time_limit": self.time_limit, "on_failure": "ignore", **chosen}
+
+        def solve(*inputs: Any, **options: Any) -> Solution:
+            solution = model(*inputs, **options, **settings)
+            self.traces.append(solution.trace)
+            return solution
+
+        return solve
 
 
 class Verdict(NamedTuple):
@@ -73,6 +83,7 @@ class Result:
     note: str = ""
     memory: float = float("nan")  # ours only: bytes at the peak, beyond those held before
     reused: bool = False
+    route: dict[str, int] = field(default_factory=dict)  # ours only: a run's steps, by stage
 
 
 @dataclass(frozen=True)
@@ -98,3 +109,4 @@ class Workload:
     instances: Sequence[str] | Callable[[Path], list[str]] = ("batch",)
     needs_data: bool = True
     race: bool = False  # only the fastest peer counts, so stop one that has clearly lost
+    stages: Sequence[str] = ()  # those that it means to exercise, on every instance

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from .model import Result, Row, Workload
-from .targets import short, speedup
+from .targets import ran, short, speedup
 
 
 def rows_table(workload: Workload, rows: list[Row]) -> str:
@@ -19,10 +19,11 @@ def rows_table(workload: Workload, rows: list[Row]) -> str:
             *(cell(row.others[name]) if name in row.others else "" for name in others),
             str(speedup(row) or ""),
             *(short(row.figures[name]) if name in row.figures else "" for name in figures),
+            ", ".join(f"{stage} {steps}" for stage, steps in row.ours.route.items()),
         ]
         for row in rows
     ]
-    header = ["instance", "torch_ssn", *others, "fastest other / ours", *figures]
+    header = ["instance", "torch_ssn", *others, "fastest other / ours", *figures, "route"]
     return f"## {workload.name}\n\n{workload.about}\n\n{_table(header, lines)}\n"
 
 
@@ -30,7 +31,7 @@ def targets_table(results: Iterable[tuple[Workload, list[Row]]]) -> str:
     lines = []
     for workload, rows in results:
         reused = any(result.reused for row in rows for result in row.others.values())
-        for target in workload.targets:
+        for target in [*workload.targets, *map(ran, workload.stages)]:
             measured, met = target.judge(rows)
             verdict = {True: "met", False: "**missed**", None: "unknown"}[met]
             lines.append([workload.name + " †" * reused, target.text, measured, verdict])

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache, partial
+from itertools import chain
 from typing import Any
 
 from .measure import PeakMemory, timed
@@ -50,6 +51,7 @@ class Runner:
 
         def attempt(tol: Any) -> tuple:
             run = prepare(tol)
+            self.context.traces.clear()  # only the timed solves make up the route
             if peaks:
                 return timed(run, self.context.device)
             with PeakMemory(self.context.device) as peak:
@@ -57,7 +59,9 @@ class Runner:
                 return timed(run, self.context.device)
 
         result = self._best(attempt, solver.tolerances, check, self.context.time_limit)
-        return replace(result, memory=peaks[0].bytes) if peaks else result
+        if not peaks:
+            return result
+        return replace(result, memory=peaks[0].bytes, route=_route(self.context.traces))
 
     def _peer(self, case: Case, job: tuple[str, str, str], limit: float) -> Result:
         attempt = partial(self.worker.run, *job, limit=limit)
@@ -92,6 +96,14 @@ class Runner:
         notes = [verdict.note, f"tol {tol:g}" if tol is not None and len(tolerances) > 1 else ""]
         state = "right" if verdict.right else "wrong"
         return Result(state, seconds, verdict.error, ", ".join(filter(None, notes)))
+
+
+def _route(traces: list[tuple]) -> dict[str, int]:
+    """The steps of each stage over all the solves, in the order of their first turns."""
+    steps: dict[str, int] = {}
+    for stage in chain.from_iterable(traces):
+        steps[stage.name] = steps.get(stage.name, 0) + stage.steps
+    return steps
 
 
 def _strictly(check: Callable[[Any], Verdict], answer: Any) -> Verdict:

@@ -87,3 +87,14 @@ def right(
         return f"{ours} of {len(rows)}{peers if of else ''}", None if is_partial else met
 
     return Target(text, judge)
+
+
+def ran(stage: str) -> Target:
+    """The stage is on our route in every row, so that the times are those of the code meant."""
+
+    def judge(rows: list[Row]) -> tuple[str, bool | None]:
+        without = [row.instance for row in rows if stage not in row.ours.route]
+        shown = f"{len(rows) - len(without)} of {len(rows)}"
+        return shown + f"; not {', '.join(without)}" * bool(without), not without
+
+    return Target(f"the {stage} stage runs", judge)

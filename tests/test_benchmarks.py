@@ -2,6 +2,7 @@
 
 import json
 from contextlib import closing
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +11,9 @@ from sklearn.preprocessing import PolynomialFeatures
 
 from benchmarks import data, gaps
 from benchmarks.__main__ import main
-from benchmarks.model import Context
+from benchmarks.model import Case, Context, Solver, Workload, within
+from benchmarks.report import rows_table, targets_table
+from benchmarks.runner import Runner
 from benchmarks.worker import Stopped, Worker
 from benchmarks.workloads import all_workloads
 
@@ -37,6 +40,31 @@ def test_a_layer_beside_a_peer_and_again_with_its_saved_result(capsys, tmp_path)
     main([*command, "--no-peers", "--reuse", str(saved)])
     header, _, row, *_ = rows(capsys)
     assert row[header.index("FISTA")].endswith("†")
+    assert "active-set" in row[header.index("route")]
+
+
+def test_the_route_is_that_of_our_timed_solves(capsys):
+    def model(*stages, **settings):
+        return SimpleNamespace(trace=[SimpleNamespace(name=name, steps=2) for name in stages])
+
+    def build(instance, context):
+        solve = context.ours(model, None)
+
+        def prepare(tol):
+            solve("path")  # setting up is no part of the route, and neither is a yardstick
+            return lambda: [solve("admm", instance), solve("admm")]
+
+        yardstick = Solver(lambda _: lambda: solve("sieve"))
+        return Case(Solver(prepare), lambda _: within(0, 1), yardsticks={"other": yardstick})
+
+    workload = Workload("toy", "toys", "", build, [], stages=["admm", "newton"])
+    runner = Runner(Context(), worker=None)
+    found = [runner.row(workload, instance) for instance in ("newton", "secant")]
+    print(rows_table(workload, found), targets_table([(workload, found)]), sep="\n")
+    table = rows(capsys)
+    assert [row[-1] for row in table[2:4]] == ["admm 4, newton 2", "admm 4, secant 2"]
+    assert ["toy", "the admm stage runs", "2 of 2", "met"] in table
+    assert ["toy", "the newton stage runs", "1 of 2; not secant", "**missed**"] in table
 
 
 def test_a_slow_peer_is_stopped():

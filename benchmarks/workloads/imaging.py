@@ -89,7 +89,7 @@ def _restore(kind: str, error: float, instance: str, context: Context) -> Case:
         return within(abs(problem.objective(u, problem.op(u)) / optimum - 1), error)
 
     def ours(tol: float) -> Run:
-        return lambda: problem.solve(problem.b, **context.settings(tol)).x
+        return lambda: context.ours(problem.solve, tol)(problem.b).x
 
     peer = Solver(lambda _: pd3o(problem, PD3O_STEP, optimum * (1 + error)))
     return Case(Solver(ours, (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)), check, {"PD3O": peer})
@@ -100,7 +100,7 @@ def _memory(instance: str, context: Context) -> Case:
 
     def run() -> tuple:
         b = problem.b.clone().requires_grad_()
-        solution = problem.solve(b, **context.settings(1e-3))
+        solution = context.ours(problem.solve, 1e-3)(b)
         return solution.solved, *torch.autograd.grad(solution.x.mean(), b)
 
     def check(answer: list) -> Verdict:
@@ -128,6 +128,7 @@ WORKLOADS = [
         [right(), faster(2, "PD3O")],
         ["256"],
         needs_data=False,
+        stages=["admm"],
     ),
     Workload(
         "tv-ct",
@@ -138,6 +139,7 @@ WORKLOADS = [
         [right(), faster(2, "PD3O")],
         ["128"],
         needs_data=False,
+        stages=["admm"],
     ),
     Workload(
         "tv-memory",
@@ -147,5 +149,6 @@ WORKLOADS = [
         [right(), Target("the multiple grows by at most a quarter", _bounded)],
         ["256", "512"],
         needs_data=False,
+        stages=["admm"],
     ),
 ]

@@ -74,10 +74,12 @@ def _training(
         verdict = within(error, X_ERROR, f"gradients {worst:.0e}")
         return verdict._replace(flawed=not worst <= GRADIENT_ERROR)
 
-    ours = solver(
-        lambda tol: lambda *given: model(*given, **context.settings(tol)).x, OUR_TOLERANCES
-    )
-    return Case(ours, check, {name: solver(*rival) for name, rival in rivals.items()})
+    def ours(tol: float | None) -> Layer:
+        solve = context.ours(model, tol)
+        return lambda *given: solve(*given).x
+
+    others = {name: solver(*rival) for name, rival in rivals.items()}
+    return Case(solver(ours, OUR_TOLERANCES), check, others)
 
 
 def _warm(
@@ -88,7 +90,7 @@ def _warm(
     reference: Layer,
 ) -> Case:
     def prepare(warm: bool, tol: float | None) -> Run:
-        solve = partial(model, **context.settings(tol))
+        solve = context.ours(model, tol)
         start = solve(*map(context.tensor, before)) if warm else None
         given = [context.tensor(t) for t in after]
         return lambda: solve(*given, warm_start=start).x
@@ -155,8 +157,11 @@ def _qp_warm(_: str, context: Context) -> Case:
     return _warm(context, data.qp_batch(), data.qp_batch(moved=True), qp, references.qp)
 
 
-def _workload(name: str, about: str, build: Callable, *targets: Target) -> Workload:
-    return Workload(name, "layers", about, build, [right(), *targets], needs_data=False)
+def _workload(
+    name: str, about: str, build: Callable, *targets: Target, stages: tuple = ("active-set",)
+) -> Workload:
+    judged = [right(), *targets]
+    return Workload(name, "layers", about, build, judged, needs_data=False, stages=stages)
 
 
 _TRAINING = (
@@ -183,7 +188,9 @@ WORKLOADS = [
         _lasso_warm,
         faster(3, "our cold"),
     ),
-    _workload("spca", "16 sparse PCAs, n = 30." + _TRAINING, _spca, faster(4, "cvxpylayers")),
+    _workload(
+        "spca", "16 sparse PCAs, n = 30." + _TRAINING, _spca, faster(4, "cvxpylayers"), stages=()
+    ),
     _workload(
         "qp", "128 QPs, n = 50, 50 inequalities, 10 equalities." + _TRAINING, _qp, faster(1.5)
     ),

@@ -63,7 +63,7 @@ def check_precision(S: np.ndarray, lam: float, X: np.ndarray) -> Verdict:
 def _ours(model: Callable, inputs: tuple, context: Context, tolerances: tuple) -> Solver:
     def prepare(tol: float | None) -> Run:
         given = [context.tensor(np.asarray(part)) for part in inputs]
-        return lambda: model(*given, **context.settings(tol)).x
+        return lambda: context.ours(model, tol)(*given).x
 
     return Solver(prepare, tolerances)
 
@@ -134,6 +134,7 @@ WORKLOADS = [
         [right(), faster(2, "ADMM")],
         ["256x256"],
         needs_data=False,
+        stages=["admm"],
     ),
     Workload(
         "tensor-completion",
@@ -143,6 +144,7 @@ WORKLOADS = [
         [right(), faster(2, "ADMM")],
         ["200x250x10"],
         needs_data=False,
+        stages=["admm"],
     ),
     Workload(
         "robust-pca",
@@ -152,6 +154,7 @@ WORKLOADS = [
         [right(), faster(2, "ADMM")],
         ["256"],
         needs_data=False,
+        stages=["admm"],
     ),
     Workload(
         "graphical-lasso",
@@ -160,6 +163,7 @@ WORKLOADS = [
         _graphical,
         [right(), faster(3, "scikit-learn")],
         ["200"],
+        stages=["admm"],
     ),
     Workload(
         "spca-whole",
@@ -168,5 +172,6 @@ WORKLOADS = [
         _whole_colon,
         [right(), faster(1 / 20, "eigh")],
         ["2000"],
+        stages=["submatrix"],
     ),
 ]

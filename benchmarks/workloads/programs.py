@@ -51,12 +51,11 @@ def check(p: data.Program, answer: tuple) -> Verdict:
 def solve(p: data.Program, context: Context) -> ssn.Solution:
     """With default settings. The vector `c` puts the problem on the context's device."""
     shared = context.tensor(p.c), p.A, p.lower, p.upper
-    keywords = {"bounds": p.bounds, **context.settings(None)}
     if p.cones is not None:
-        return ssn.functional.conic(*shared, p.cones, **keywords)
+        return context.ours(ssn.functional.conic, None)(*shared, p.cones, bounds=p.bounds)
     if p.Q is None:
-        return ssn.functional.lp(*shared, **keywords)
-    return ssn.functional.qp(p.Q, *shared, **keywords)
+        return context.ours(ssn.functional.lp, None)(*shared, bounds=p.bounds)
+    return context.ours(ssn.functional.qp, None)(p.Q, *shared, bounds=p.bounds)
 
 
 def _case(family: str, peers: tuple[str, ...], name: str, context: Context) -> Case:

@@ -60,8 +60,8 @@ def _load(instance: str, context: Context) -> tuple[Any, np.ndarray, float, str]
 def _ours(context: Context, model: str, A: Any, b: np.ndarray, *args: Any, **more: Any) -> Solver:
     def prepare(tol: float | None) -> Run:
         given = A if scipy.sparse.issparse(A) else context.tensor(A), context.tensor(b), *args
-        function = getattr(ssn.functional, model)
-        return lambda: function(*given, **more, **context.settings(tol)).x
+        solve = context.ours(getattr(ssn.functional, model), tol)
+        return lambda: solve(*given, **more).x
 
     return Solver(prepare, OUR_TOLERANCES)
 
@@ -173,10 +173,11 @@ def _farm_ads(instance: str, context: Context) -> Case:
 
 
 def _workload(
-    name: str, about: str, build: Callable, instances: list, *targets: Target
+    name: str, about: str, build: Callable, instances: list, *targets: Target, stage: str = "sieve"
 ) -> Workload:
     about += " The error is the relative duality gap."
-    return Workload(name, "regression", about, build, [right(), *targets], instances, race=True)
+    judged = [right(), *targets]
+    return Workload(name, "regression", about, build, judged, instances, race=True, stages=[stage])
 
 
 WORKLOADS = [
@@ -218,6 +219,7 @@ WORKLOADS = [
         ["mpg7-0.1", "housing7-0.1", "housing7-0.04"],
         # spgl1 ends short of the gap at any tolerance; its time is then a lower bound.
         faster(10, "spgl1", states=("right", "stopped", "wrong")),
+        stage="secant",
     ),
     _workload(
         "sqrt-lasso",

@@ -26,7 +26,7 @@ def check(S: np.ndarray, lam: float, optimum: float, X: np.ndarray) -> Verdict:
 def _ours(S: np.ndarray, lam: float, context: Context) -> Solver:
     def prepare(tol: float | None) -> Run:
         given = context.tensor(S)
-        return lambda: ssn.functional.sparse_pca(given, lam, **context.settings(tol)).x
+        return lambda: context.ours(ssn.functional.sparse_pca, tol)(given, lam).x
 
     return Solver(prepare, OUR_TOLERANCES)
 
@@ -58,6 +58,7 @@ WORKLOADS = [
         _colon,
         [right(), faster(8, "SCS")],
         list(COLON_OBJECTIVES),
+        stages=["submatrix"],
     ),
     Workload(
         "spca-random",

@@ -47,7 +47,7 @@ def _solving(job: Job, context: Context) -> Run:
         residuals = []
 
         def layer(*leaves: Tensor) -> Tensor:
-            solution = model(*leaves, **context.settings(None))
+            solution = context.ours(model, None)(*leaves)
             residuals.append(solution.residual)
             return solution.x
 
