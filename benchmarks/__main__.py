@@ -25,7 +25,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", help="workloads or groups (default: all that have their data)")
     add("--list", action="store_true", help="list the workloads and their instances")
-    add("--data", type=Path, metavar="DIR", help="holds regression/, spca/, qp/, lp/, socp/, sdp/")
+    add("--data", type=Path, metavar="DIR", help="holds regression/, spca/, qp/ and the others")
     add("--device", default="cpu", help="for us and for the peers written in torch")
     add("--repeats", type=int, default=30, metavar="N", help="best of N, or of those in 2 s")
     add("--only", nargs="+", metavar="INSTANCE", help="names or glob patterns")

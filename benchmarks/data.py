@@ -8,6 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -61,6 +62,47 @@ def qp_batch(
     return _tensors(Q, c, G, h, E, e) if equalities else _tensors(Q, c, G, h)
 
 
+def safety_filters(batch: int, n: int, *, seed: int = 0) -> tuple[Tensor, ...]:
+    """(u_ref, G, h, limit): robots in ℝⁿ, steered by velocity, each near three round obstacles.
+
+    Gu ≤ h keeps each barrier ‖position − centre‖² − radius² from decaying faster than at rate 1.
+    """
+    rng = np.random.default_rng(seed)
+    to_centres = rng.standard_normal((batch, 3, n))
+    distances = np.linalg.norm(to_centres, axis=-1)
+    radii = distances * rng.uniform(0.5, 0.95, distances.shape)
+    wanted = rng.standard_normal((batch, n))
+    return _tensors(wanted, 2 * to_centres, distances**2 - radii**2, np.ones(n))
+
+
+def mpc_batch(batch: int = 64, *, seed: int = 0) -> tuple[Tensor, ...]:
+    """(A, B, weights, start, limit): two driven masses on springs, sampled every 0.2 s.
+
+    The state holds positions and velocities. `weights` are the costs of the inputs, then its own.
+    """
+    rates = np.zeros((6, 6))
+    rates[:4] = [
+        [0, 0, 1, 0, 0, 0],
+        [0, 0, 0, 1, 0, 0],
+        [-2, 1, -0.1, 0, 1, 0],
+        [1, -2, 0, -0.1, 0, 1],
+    ]
+    step = scipy.linalg.expm(0.2 * rates)[:4]
+    start = np.random.default_rng(seed).standard_normal((batch, 4))
+    weights = np.array([0.1, 0.1, 1, 1, 1, 1])
+    return _tensors(step[:, :4].copy(), step[:, 4:].copy(), weights, start, np.full(2, 0.5))
+
+
+def correlated_regression(m: int, n: int, *, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """(A, b): columns i and j correlate by 0.7^|i − j|; a tenth of them make b, with noise 1."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, n))
+    for j in range(1, n):
+        A[:, j] = 0.7 * A[:, j - 1] + math.sqrt(1 - 0.7**2) * A[:, j]
+    x = rng.standard_normal(n) * (rng.random(n) < 0.1)
+    return A, A @ x + rng.standard_normal(m)
+
+
 def _tensors(*arrays: np.ndarray | float) -> tuple:
     return tuple(torch.as_tensor(array, dtype=torch.float64) for array in arrays)
 
@@ -71,6 +113,12 @@ def regression(folder: Folder, name: str) -> tuple:
     if name == "farm_ads":
         path = Path(folder, "regression", "farm_ads.npz")
         return scipy.sparse.load_npz(path), np.load(path)["y"]
+    if name.startswith("diabetes"):
+        from sklearn.datasets import load_diabetes
+        from sklearn.preprocessing import minmax_scale
+
+        X, y = load_diabetes(return_X_y=True)
+        return monomials(minmax_scale(X, (-1, 1)), int(name[-1])), y
     table = np.load(Path(folder, "regression", f"{name[:-1]}.npz"))
     return monomials(table["X"], int(name[-1])), table["y"]
 
@@ -132,6 +180,11 @@ class Program:
 def program_names(folder: Folder, family: str) -> list[str]:
     """The instances of "qp", "lp", "socp" or "sdp"."""
     return sorted(path.stem for path in Path(folder, family).glob("*.npz"))
+
+
+def harder_names(folder: Folder) -> list[str]:
+    """Each is "family-name"."""
+    return sorted(f"{p.parent.name}-{p.stem}" for p in Path(folder, "harder").glob("*/*.npz"))
 
 
 def program(folder: Folder, family: str, name: str) -> Program:

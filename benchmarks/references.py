@@ -42,10 +42,11 @@ def lasso(A: Tensor, b: Tensor, lam: Tensor) -> Tensor:
     return x
 
 
-def qp(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, E: Tensor, e: Tensor) -> Tensor:
+def qp(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, *equal: Tensor) -> Tensor:
     """Through the dual, which SciPy's nonnegative least squares solves exactly."""
     from scipy.optimize import nnls
 
+    E, e = equal or (G[:, :0], h[:, :0])
     factor = torch.linalg.cholesky((Q + Q.mT) / 2)
     A, bound, k = torch.cat([G, E], 1), torch.cat([h, e], 1), h.shape[1]
     spread, free = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from statistics import geometric_mean
 from typing import NamedTuple
@@ -46,7 +47,7 @@ def faster(
     `peers` are the starts of names. A factor below 1 reads "within 1/factor times".
     """
     rival = " or ".join(peers) or "the fastest peer"
-    text = f"{factor:g}× {rival}" if factor >= 1 else f"within {1 / factor:g}× of {rival}"
+    text = f"{factor:g}× {rival}" if factor >= 1 else f"within {short(1 / factor)}× of {rival}"
 
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
         found = [s for row in rows if (s := speedup(row, peers, states))]
@@ -69,14 +70,18 @@ def right(
     misses: int = 0,
     of: int = 0,
     among: Callable[[Row], bool] = bool,
+    seconds: float = math.inf,
 ) -> Target:
-    """All but `misses` of the rows that `among` picks are right; the whole set has `of` of them."""
+    """All but `misses` of the rows that `among` picks are right, each within `seconds`.
+
+    The whole set has `of` such rows.
+    """
 
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
         rows = [row for row in rows if among(row)]
         if not rows:
             return "not measured", None
-        ours = sum(row.ours.state == "right" for row in rows)
+        ours = sum(row.ours.state == "right" and row.ours.seconds <= seconds for row in rows)
         counts: dict[str, int] = {}
         for row in rows:
             for name, result in row.others.items():

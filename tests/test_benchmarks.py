@@ -7,15 +7,18 @@ from types import SimpleNamespace
 import cvxpy as cp
 import numpy as np
 import pytest
+import torch
 from sklearn.preprocessing import PolynomialFeatures
 
-from benchmarks import data, gaps
+from benchmarks import data, gaps, references
 from benchmarks.__main__ import main
-from benchmarks.model import Case, Context, Solver, Workload, within
+from benchmarks.measure import timed
+from benchmarks.model import Case, Context, Result, Row, Solver, Workload, within
 from benchmarks.report import rows_table, targets_table
 from benchmarks.runner import Runner
+from benchmarks.targets import right
 from benchmarks.worker import Stopped, Worker
-from benchmarks.workloads import all_workloads
+from benchmarks.workloads import all_workloads, control
 
 RNG = np.random.default_rng(0)
 A, b = RNG.standard_normal((12, 7)), RNG.standard_normal(12)
@@ -84,6 +87,39 @@ def test_a_wrong_answer_is_reported(capsys, tmp_path):
     table = rows(capsys)
     assert ["wrong" in row[1] for row in table[2:4]] == [False, True]
     assert ["qp-set", "no false status", "mislisted", "**missed**"] in table
+
+
+def test_a_right_answer_can_be_too_late():
+    found = [Row(str(seconds), Result("right", seconds), {}, {}) for seconds in (1, 31)]
+    assert right(seconds=30).judge(found) == ("1 of 2", False)
+    assert right(misses=1, seconds=30).judge(found) == ("1 of 2", True)
+
+
+@pytest.mark.parametrize(
+    "name, instance",
+    [
+        ("lasso-tiny", "20x40"),
+        ("qp-grid", "32x3"),
+        ("control", "filter-3"),
+        ("lasso-shuffled", "lasso"),
+    ],
+)
+def test_a_check_passes_our_answer_and_refuses_a_near_one(name, instance):
+    case = all_workloads()[name].build(instance, Context())
+    _, answer = timed(case.ours.prepare(1e-8), "cpu")
+    verdict = case.check(answer)
+    assert verdict.right and not verdict.flawed
+    near = [1.001 * answer[0], *answer[1:]] if isinstance(answer, list) else 1.001 * answer
+    assert not case.check(near).right
+
+
+def test_the_mpc_follows_its_dynamics_within_its_limits():
+    inputs = A, B, _, state, limit = data.mpc_batch(3)
+    z = control.dense(references.qp, control.mpc, *inputs)
+    moves, states = z[:, :40].view(3, 20, 2), z[:, 40:].view(3, 20, 4)
+    before = torch.cat([state[:, None], states[:, :-1]], 1)
+    torch.testing.assert_close(states, before @ A.T + moves @ B.T)
+    torch.testing.assert_close(moves.abs().amax((0, 1)), limit)
 
 
 def test_monomials():

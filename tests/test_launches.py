@@ -9,7 +9,8 @@ from instances import INSTANCES, targets
 
 from benchmarks import data
 from benchmarks.launches import count
-from benchmarks.workloads.layers import qp, training_step
+from benchmarks.training_step import training_step
+from benchmarks.workloads.layers import qp
 from torch_ssn import functional as F
 
 X, M = torch.arange(4.0), torch.eye(4) + 1

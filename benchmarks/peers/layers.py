@@ -69,25 +69,36 @@ def cvxpy_sparse_pca(n: int, solver: str, tol: float) -> Layer:
     return _cvxpylayer(problem, [S, lam], X, solver, tol)
 
 
-def moreau_qp(
-    batch: int, n: int, inequalities: int, equalities: int, method: str, tol: float
+def moreau_solver(
+    batch: int, Q_pattern: Tensor, A_pattern: Tensor, equalities: int, method: str, tol: float
 ) -> Layer:
+    """x from (Q's values, A's values, c, b). The equalities are the first rows, then Ax ≤ b."""
     import moreau
     from moreau.torch import Solver
 
-    def full(rows: int) -> tuple[Tensor, Tensor]:
-        return n * torch.arange(rows + 1), torch.arange(n).repeat(rows)
+    def csr(pattern: Tensor) -> tuple[Tensor, Tensor]:
+        starts = torch.nn.functional.pad(pattern.sum(1).cumsum(0), (1, 0))
+        return starts, pattern.nonzero()[:, 1].contiguous()
 
-    m = equalities + inequalities
-    cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=inequalities)
+    m, n = A_pattern.shape
+    cones = moreau.Cones(num_zero_cones=equalities, num_nonneg_cones=m - equalities)
     settings = moreau.Settings(
         solver=method, batch_size=batch, enable_grad=True, ipm_settings=_ipm_settings(tol)
     )
-    solver = Solver(n, m, *full(n), *full(m), cones, settings)
+    solver = Solver(n, m, *csr(Q_pattern), *csr(A_pattern), cones, settings)
+    return lambda *values: solver.solve(*values).x.view(batch, n)
 
-    def layer(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, E: Tensor, e: Tensor) -> Tensor:
-        rows = torch.cat([E, G], 1).flatten(1)
-        return solver.solve(Q.flatten(1), rows, c, torch.cat([e, h], 1)).x
+
+def moreau_qp(
+    batch: int, n: int, inequalities: int, equalities: int, method: str, tol: float
+) -> Layer:
+    full = (torch.ones(rows, n, dtype=torch.bool) for rows in (n, equalities + inequalities))
+    solve = moreau_solver(batch, *full, equalities, method, tol)
+
+    def layer(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, *equal: Tensor) -> Tensor:
+        if equal:
+            G, h = torch.cat([equal[0], G], 1), torch.cat([equal[1], h], 1)
+        return solve(Q.flatten(1), G.flatten(1), c, h)
 
     return layer
 
@@ -96,10 +107,15 @@ def proxsuite_qp(tol: float) -> Layer:
     from proxsuite.torch.qplayer import QPFunction
 
     solve = QPFunction(eps=tol, omp_parallel=torch.get_num_threads() > 1)
-    return lambda Q, c, G, h, E, e: solve(Q, c, E, e, G, torch.full_like(h, -1e20), h)[0]
+
+    def layer(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, *equal: Tensor) -> Tensor:
+        return solve(Q, c, *(equal or [Q.new_empty(0)] * 2), G, torch.full_like(h, -1e20), h)[0]
+
+    return layer
 
 
 def qpth_qp(tol: float) -> Layer:
     from qpth.qp import QPFunction
 
-    return QPFunction(eps=tol, verbose=-1, check_Q_spd=False)
+    solve = QPFunction(eps=tol, verbose=-1, check_Q_spd=False)
+    return lambda Q, c, G, h, *equal: solve(Q, c, G, h, *(equal or [Q.new_empty(0)] * 2))

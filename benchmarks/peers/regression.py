@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..model import Run, Solver
 
 _UNLIMITED = {"max_iter": 10_000, "fit_intercept": False}
 _DECADES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_LOOSE = (1e-2, 1e-3)  # on an easy problem these may be enough
 
 
 def _estimator(make: Callable[..., Any], A: Any, b: np.ndarray, tolerances: tuple) -> Solver:
@@ -30,22 +32,42 @@ def _estimator(make: Callable[..., Any], A: Any, b: np.ndarray, tolerances: tupl
     return Solver(prepare, tolerances)
 
 
-def lasso(A: Any, b: np.ndarray, lam: float, objective: float) -> dict[str, Solver]:
-    """`objective` is a rough optimum, to turn celer's gap, relative to ‖b‖², into ours."""
+def lasso(
+    A: Any, b: np.ndarray, lam: float, objective: Callable[[], float], easy: bool = False
+) -> dict[str, Solver]:
+    """`objective()` is a rough optimum, to turn celer's gap, relative to ‖b‖², into ours."""
 
     def celer(tol: float, n: int) -> Any:
         from celer import Lasso
 
-        return Lasso(lam / len(b), tol=tol * objective / (b @ b), **_UNLIMITED)
+        return Lasso(lam / len(b), tol=tol * objective() / (b @ b), **_UNLIMITED)
 
     def skglm(tol: float, n: int) -> Any:
         from skglm import Lasso
 
         return Lasso(lam / len(b), tol=tol * lam / len(b), **_UNLIMITED)
 
+    loose = (*_LOOSE, *_DECADES)
     return {
-        "skglm": _estimator(skglm, A, b, _DECADES),
-        "celer": _estimator(celer, A, b, _DECADES[1:]),
+        "skglm": _estimator(skglm, A, b, loose if easy else _DECADES),
+        "celer": _estimator(celer, A, b, loose if easy else _DECADES[1:]),
+    }
+
+
+def scikit_learn_lasso(A: np.ndarray, b: np.ndarray, lam: float) -> dict[str, Solver]:
+    """With and without the Gram matrix, and spared its copies and its checks of the arrays."""
+
+    def prepare(precompute: bool, tol: float) -> Run:
+        from sklearn.linear_model import Lasso
+
+        columns = np.asfortranarray(A)
+        model = Lasso(lam / len(b), precompute=precompute, copy_X=False, tol=tol, **_UNLIMITED)
+        return lambda: model.fit(columns, b, check_input=False).coef_
+
+    tolerances = (*_LOOSE, *_DECADES, 1e-9, 1e-10)
+    return {
+        "scikit-learn, Gram": Solver(partial(prepare, True), tolerances),
+        "scikit-learn, plain": Solver(partial(prepare, False), tolerances),
     }
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,74 +12,16 @@ from torch import Tensor
 
 import torch_ssn as ssn
 
-from .. import data, references
-from ..model import (
-    OUR_TOLERANCES,
-    Case,
-    Context,
-    Run,
-    Solver,
-    Target,
-    Verdict,
-    Workload,
-    to_numpy,
-    within,
-)
+from .. import data, gaps, references
+from ..model import OUR_TOLERANCES, Case, Context, Run, Solver, Target, Verdict, Workload, within
 from ..peers import layers as peers
+from ..peers import regression
 from ..peers.layers import Layer
 from ..targets import faster, right
+from ..training_step import ABOUT_TRAINING, X_ERROR, relative, training_case
 
-X_ERROR, GRADIENT_ERROR = 1e-5, 1e-3
 _ENGINES = {"diffcp": ("DIFFCP", (1e-6, 1e-7, 1e-8)), "Moreau": ("MOREAU", (1e-8, 1e-10))}
-
-
-def _relative(got: np.ndarray, wanted: Tensor) -> float:
-    return np.linalg.norm(got - to_numpy(wanted)) / np.linalg.norm(to_numpy(wanted))
-
-
-def training_step(layer: Layer, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """x, and the gradients of a fixed linear loss in every input."""
-    leaves = [t.detach().requires_grad_() for t in inputs]
-    x = layer(*leaves)
-    return [x, *torch.autograd.grad(x, leaves, _loss_weights(x.shape, x.device))]
-
-
-@cache
-def _loss_weights(shape: torch.Size, device: torch.device) -> Tensor:
-    return torch.from_numpy(np.random.default_rng(1).standard_normal(shape)).to(device)
-
-
-def _training(
-    context: Context,
-    inputs: Sequence[Tensor],
-    model: Callable[..., ssn.Solution],
-    reference: Layer,
-    rivals: dict[str, tuple[Callable[[float], Layer], tuple]],
-    symmetric: bool = False,
-) -> Case:
-    """`symmetric` says that only the symmetric part of the first input's gradient counts."""
-    exact = cache(partial(training_step, reference, inputs))
-
-    def solver(make: Callable[..., Layer], tolerances: tuple) -> Solver:
-        def prepare(tol: float | None) -> Run:
-            return partial(training_step, make(tol), [context.tensor(t) for t in inputs])
-
-        return Solver(prepare, tolerances)
-
-    def check(answer: list[np.ndarray]) -> Verdict:
-        if symmetric:
-            answer[1] = (answer[1] + answer[1].swapaxes(-1, -2)) / 2
-        error, *gradients = map(_relative, answer, exact())
-        worst = np.max(gradients)
-        verdict = within(error, X_ERROR, f"gradients {worst:.0e}")
-        return verdict._replace(flawed=not worst <= GRADIENT_ERROR)
-
-    def ours(tol: float | None) -> Layer:
-        solve = context.ours(model, tol)
-        return lambda *given: solve(*given).x
-
-    others = {name: solver(*rival) for name, rival in rivals.items()}
-    return Case(solver(ours, OUR_TOLERANCES), check, others)
+_GRID_ROWS = {3: 4, 10: 20, 40: 60, 100: 150}  # by n
 
 
 def _warm(
@@ -97,7 +39,7 @@ def _warm(
 
     return Case(
         Solver(partial(prepare, True), OUR_TOLERANCES),
-        lambda x: within(_relative(x, reference(*after)), X_ERROR),
+        lambda x: within(relative(x, reference(*after)), X_ERROR),
         yardsticks={"our cold forward": Solver(partial(prepare, False))},
     )
 
@@ -114,7 +56,7 @@ def _lasso(sizes: tuple[int, int, int], shared: bool, _: str, context: Context) 
         peers.cvxpy_lasso, *sizes[1:]
     )
     inputs = data.lasso_batch(*sizes, shared=shared)
-    return _training(context, inputs, ssn.functional.lasso, references.lasso, rivals)
+    return training_case(context, inputs, ssn.functional.lasso, references.lasso, rivals)
 
 
 def _lasso_warm(_: str, context: Context) -> Case:
@@ -123,10 +65,39 @@ def _lasso_warm(_: str, context: Context) -> Case:
     return _warm(context, (A, *rest), (moved, *rest), ssn.functional.lasso, references.lasso)
 
 
+def _lasso_tiny(_: str, context: Context) -> Case:
+    A, b, lam = data.lasso_batch(1, 20, 40)
+
+    def check(x: np.ndarray) -> Verdict:
+        return within(relative(x, references.lasso(A, b, lam)[0]), X_ERROR)
+
+    return _beside_scikit_learn(A.numpy(), b[0].numpy(), float(lam), check, context)
+
+
+def _lasso_tall(instance: str, context: Context) -> Case:
+    A, b = data.correlated_regression(*map(int, instance.split("x")))
+    lam = 0.01 * abs(b @ A).max()
+
+    def check(x: np.ndarray) -> Verdict:
+        return within(gaps.lasso(A, b, x, lam, 1e-6)[1], 1e-6)
+
+    return _beside_scikit_learn(A, b, lam, check, context)
+
+
+def _beside_scikit_learn(
+    A: np.ndarray, b: np.ndarray, lam: float, check: Callable, context: Context
+) -> Case:
+    def prepare(tol: float | None) -> Run:
+        solve, given = context.ours(ssn.functional.lasso, tol), (*map(context.tensor, (A, b)), lam)
+        return lambda: solve(*given).x
+
+    return Case(Solver(prepare, OUR_TOLERANCES), check, regression.scikit_learn_lasso(A, b, lam))
+
+
 def _spca(_: str, context: Context) -> Case:
     inputs = data.spca_batch()
     rivals = _cvxpylayers(peers.cvxpy_sparse_pca, inputs[0].shape[-1])
-    return _training(
+    return training_case(
         context, inputs, ssn.functional.sparse_pca, references.sparse_pca, rivals, True
     )
 
@@ -140,9 +111,9 @@ def qp(Q: Tensor, c: Tensor, G: Tensor, h: Tensor, *equal: Tensor, **settings: A
     return ssn.functional.qp(Q, c, torch.cat([G, E], 1), lower, upper, **settings)
 
 
-def _qp(_: str, context: Context) -> Case:
-    inputs = _, c, _, h, _, e = data.qp_batch()
-    moreau = partial(peers.moreau_qp, *c.shape, h.shape[1], e.shape[1])
+def _qp_case(inputs: Sequence[Tensor], context: Context) -> Case:
+    _, c, _, h, *equal = inputs
+    moreau = partial(peers.moreau_qp, *c.shape, h.shape[1], equal[1].shape[1] if equal else 0)
     tolerances = (1e-4, 1e-6, 1e-8, 1e-10)
     rivals = {
         "Moreau": (partial(moreau, "auto"), tolerances),
@@ -150,7 +121,16 @@ def _qp(_: str, context: Context) -> Case:
         "proxsuite": (peers.proxsuite_qp, tolerances),
         "qpth": (peers.qpth_qp, tolerances),
     }
-    return _training(context, inputs, qp, references.qp, rivals, True)
+    return training_case(context, inputs, qp, references.qp, rivals, True)
+
+
+def _qp(_: str, context: Context) -> Case:
+    return _qp_case(data.qp_batch(), context)
+
+
+def _qp_grid(instance: str, context: Context) -> Case:
+    batch, n = map(int, instance.split("x"))
+    return _qp_case(data.qp_batch(batch, n, _GRID_ROWS[n], 0), context)
 
 
 def _qp_warm(_: str, context: Context) -> Case:
@@ -158,29 +138,30 @@ def _qp_warm(_: str, context: Context) -> Case:
 
 
 def _workload(
-    name: str, about: str, build: Callable, *targets: Target, stages: tuple = ("active-set",)
+    name: str,
+    about: str,
+    build: Callable,
+    *targets: Target,
+    instances: Sequence[str] = ("batch",),
+    stages: Sequence[str] = ("active-set",),
 ) -> Workload:
     judged = [right(), *targets]
-    return Workload(name, "layers", about, build, judged, needs_data=False, stages=stages)
+    return Workload(name, "layers", about, build, judged, instances, False, stages=stages)
 
 
-_TRAINING = (
-    " Forward and backward to every input. Right: x within 1e-5 of the exact one; our gradients "
-    "must be within 1e-3 too, a peer's need not."
-)
 WORKLOADS = [
     _workload(
         "lasso-shared",
-        "128 Lassos with one 64×256 matrix." + _TRAINING,
+        "128 Lassos with one 64×256 matrix." + ABOUT_TRAINING,
         partial(_lasso, (128, 64, 256), True),
-        faster(15),
+        faster(20),
     ),
     _workload(
         "lasso-batched",
-        "64 Lassos, each with its own 50×100 matrix." + _TRAINING,
+        "64 Lassos, each with its own 50×100 matrix." + ABOUT_TRAINING,
         partial(_lasso, (64, 50, 100), False),
-        faster(10, "cvxpylayers"),
-        faster(3, "FISTA"),
+        faster(25, "cvxpylayers"),
+        faster(8, "FISTA"),
     ),
     _workload(
         "lasso-warm",
@@ -189,15 +170,49 @@ WORKLOADS = [
         faster(3, "our cold"),
     ),
     _workload(
-        "spca", "16 sparse PCAs, n = 30." + _TRAINING, _spca, faster(4, "cvxpylayers"), stages=()
+        "lasso-tiny",
+        "One Lasso, forward. Right: x within 1e-5 of the exact one.",
+        _lasso_tiny,
+        faster(1 / 2, "scikit-learn"),
+        instances=["20x40"],
+        stages=(),
     ),
     _workload(
-        "qp", "128 QPs, n = 50, 50 inequalities, 10 equalities." + _TRAINING, _qp, faster(1.5)
+        "lasso-tall",
+        "One Lasso, forward; columns i and j have the correlation 0.7^|i − j|, and lam = "
+        "0.01‖Aᵀb‖∞. Right: a relative duality gap of 1e-6.",
+        _lasso_tall,
+        faster(1, "scikit-learn, Gram"),
+        instances=["100000x100", "5000x2000"],
+        stages=(),
+    ),
+    _workload(
+        "spca",
+        "16 sparse PCAs, n = 30." + ABOUT_TRAINING,
+        _spca,
+        faster(50, "cvxpylayers"),
+        stages=(),
+    ),
+    _workload(
+        "qp",
+        "128 QPs, n = 50, 50 inequalities, 10 equalities." + ABOUT_TRAINING,
+        _qp,
+        faster(3, "Moreau"),
     ),
     _workload(
         "qp-warm",
         "qp, forward, after all its data move by N(0, 1e-6).",
         _qp_warm,
         faster(3, "our cold"),
+    ),
+    _workload(
+        "qp-grid",
+        "QPs without equalities, named batch × n, with 4, 20, 60 and 150 rows." + ABOUT_TRAINING,
+        _qp_grid,
+        faster(1, "Moreau", mean=True),
+        faster(1 / 4, "Moreau"),
+        faster(2, "qpth"),
+        instances=[f"{batch}x{n}" for batch in (1, 32, 512) for n in _GRID_ROWS],
+        stages=(),
     ),
 ]

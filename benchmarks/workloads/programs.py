@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +17,12 @@ from ..targets import faster, right
 
 _FALSE_CLAIM = "claims "
 _NO_SOLUTION = "no solution"
+_PEERS = {
+    "qp": ("PIQP", "Clarabel", "SCS", "OSQP"),
+    "lp": ("HiGHS", "Clarabel", "SCS"),
+    "socp": ("Clarabel", "SCS"),
+    "sdp": ("SCS",),
+}
 
 
 def violation(p: data.Program, x: np.ndarray) -> float:
@@ -58,8 +65,8 @@ def solve(p: data.Program, context: Context) -> ssn.Solution:
     return context.ours(ssn.functional.qp, None)(p.Q, *shared, bounds=p.bounds)
 
 
-def _case(family: str, peers: tuple[str, ...], name: str, context: Context) -> Case:
-    p = data.program(context.data, family, name)
+def _case(folder: str, name: str, context: Context) -> Case:
+    p, peers = data.program(context.data, folder, name), _PEERS[Path(folder).name]
 
     def run() -> tuple:
         solution = solve(p, context)
@@ -78,6 +85,11 @@ def _case(family: str, peers: tuple[str, ...], name: str, context: Context) -> C
     )
 
 
+def _harder(instance: str, context: Context) -> Case:
+    family, name = instance.split("-", 1)
+    return _case(f"harder/{family}", name, context)
+
+
 def _false_claims(rows: list[Row]) -> tuple[str, bool]:
     names = [row.instance for row in rows if row.ours.note.startswith(_FALSE_CLAIM)]
     return ", ".join(names) or "none", not names
@@ -91,42 +103,41 @@ def _unsolvable(row: Row) -> bool:
     return _NO_SOLUTION in row.figures
 
 
-def _workload(family: str, source: str, peers: tuple[str, ...], *targets: Target) -> Workload:
-    return Workload(
-        f"{family}-set",
-        "programs",
-        f"{source}, with our default settings. Right: constraints met to 1e-5 and the objective "
-        "to 1e-4, or the listed status where there is no solution.",
-        partial(_case, family, peers),
-        [*targets, Target("no false status", _false_claims)],
-        partial(data.program_names, family=family),
-    )
+_ABOUT = (
+    ", with our default settings. Right: constraints met to 1e-5 and the objective to 1e-4, or the "
+    "listed status where there is no solution."
+)
+_HONEST = Target("no false status", _false_claims)
+
+
+def _workload(family: str, source: str, *targets: Target) -> Workload:
+    build, names = partial(_case, family), partial(data.program_names, family=family)
+    return Workload(f"{family}-set", "programs", source + _ABOUT, build, [*targets, _HONEST], names)
 
 
 WORKLOADS = [
-    _workload(
-        "qp",
-        "Maros–Mészáros",
-        ("PIQP", "Clarabel", "SCS", "OSQP"),
-        right("at least 51 right", 2, 53),
-        faster(1 / 10, "Clarabel", mean=True),
-    ),
+    _workload("qp", "Maros–Mészáros", right(of=53), faster(1 / 4, "Clarabel", mean=True)),
     _workload(
         "lp",
         "Netlib",
-        ("HiGHS", "Clarabel", "SCS"),
-        right("at least 29 right", 2, 31, _solvable),
-        right("at least 6 found infeasible", 1, 7, _unsolvable),
+        right("all with a solution right", 0, 31, _solvable),
+        right("all the others found infeasible", 0, 7, _unsolvable),
+        faster(1 / 4, "Clarabel", mean=True),
     ),
-    _workload(
-        "socp", "DIMACS", ("Clarabel", "SCS"), right(of=5), faster(1 / 5, "Clarabel", mean=True)
-    ),
+    _workload("socp", "DIMACS", right(of=5), faster(1, "Clarabel", mean=True)),
     _workload(
         "sdp",
         "SDPLIB",
-        ("SCS",),
-        right("at least 9 right", 2, 11, _solvable),
+        right("all with a solution right", 0, 11, _solvable),
         right("both without a solution found so", 0, 2, _unsolvable),
         faster(2, "SCS", mean=True, states=["right"]),
+    ),
+    Workload(
+        "harder-set",
+        "programs",
+        "Larger or worse conditioned members of the four sets" + _ABOUT,
+        _harder,
+        [right("at least 13 right, each within 30 s", 2, 15, seconds=30), _HONEST],
+        data.harder_names,
     ),
 ]

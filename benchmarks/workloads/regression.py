@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -72,11 +72,17 @@ def _gap_check(A: Any, b: np.ndarray, norm: gaps.Norm) -> Callable[[np.ndarray],
 
 def _lasso(instance: str, context: Context) -> Case:
     A, b, largest, c = _load(instance, context)
-    lam, listed = float(c) * largest, LASSO_OBJECTIVES[instance]
+    lam, listed = float(c) * largest, LASSO_OBJECTIVES.get(instance)
+
+    @cache
+    def rough_objective() -> float:
+        """It only sets the scale of a peer's tolerance."""
+        loosely = {"tol": 1e-3, "time_limit": 20, "on_failure": "ignore"}
+        return listed or float(ssn.functional.lasso(A, b, lam, **loosely).objective)
 
     def check(x: np.ndarray) -> Verdict:
         objective, gap = gaps.lasso(A, b, x, lam, GAP)
-        if abs(objective / listed - 1) > GAP:
+        if listed and abs(objective / listed - 1) > GAP:
             return Verdict(False, gap, f"objective {objective:.9g}")
         return within(gap, GAP)
 
@@ -89,7 +95,8 @@ def _lasso(instance: str, context: Context) -> Case:
         )
 
     ours = _ours(context, "lasso", A, b, lam)
-    return Case(ours, check, peers.lasso(A, b, lam, listed), figures=figures)
+    rivals = peers.lasso(A, b, lam, rough_objective, easy=float(c) > 1e-3)
+    return Case(ours, check, rivals, figures=figures)
 
 
 def _memory(rows: list[Row]) -> tuple[str, bool | None]:
@@ -162,7 +169,7 @@ def _farm_ads(instance: str, context: Context) -> Case:
         return Case(
             _ours(context, "lasso", A, y, lam),
             lambda x: within(gaps.lasso(A, y, x, lam, GAP)[1], GAP),
-            peers.lasso(A, y, lam, y @ y / 4),
+            peers.lasso(A, y, lam, lambda: y @ y / 4),
         )
     lam = 0.01 * largest / 2
     return Case(
@@ -186,9 +193,24 @@ WORKLOADS = [
         "The Lasso on polynomial expansions, lam = c‖Aᵀb‖∞; the objective must be the listed one.",
         _lasso,
         list(LASSO_OBJECTIVES),
-        faster(4, mean=True),
-        faster(1),
+        faster(6, mean=True),
+        faster(2),
         Target("memory beyond A at most 0.5 A where A is wide", _memory),
+    ),
+    _workload(
+        "lasso-nearby",
+        "As lasso-large, at larger c and on the monomials of scikit-learn's diabetes data.",
+        _lasso,
+        [f"diabetes{degree}-1e-{k}" for degree in (5, 7) for k in (1, 2, 3, 4)]
+        + [f"{name}-1e-{k}" for name in _SETS for k in (1, 2)],
+        faster(2),
+    ),
+    _workload(
+        "lasso-small-lam",
+        "As lasso-large, at a c so small that the support is large and ill-conditioned.",
+        _lasso,
+        ["abalone7-1e-6"],
+        right("right within 5 s", seconds=5),
     ),
     _workload(
         "fused",

@@ -16,7 +16,8 @@ from .. import data
 from ..launches import count
 from ..model import Case, Context, Result, Row, Run, Solver, Target, Verdict, Workload, within
 from ..targets import right, short
-from .layers import qp, training_step
+from ..training_step import training_step
+from .layers import qp
 
 _SLACK = 1.5  # on growth in proportion to the work
 
