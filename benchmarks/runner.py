@@ -15,6 +15,7 @@ from .model import Case, Context, Result, Row, Solver, Verdict, Workload
 from .worker import Stopped, Worker
 
 _SLOW = 2.0  # seconds, after which a solver is not run again
+_WARM_UP = 5.0  # seconds; a first run up to this long may be mostly imports, so it is not the last
 
 
 @dataclass
@@ -85,7 +86,8 @@ class Runner:
                 if verdict.right or seconds >= limit:
                     break
             times = [seconds]
-            while verdict.right and len(times) < self.repeats and sum(times) < _SLOW:
+            budget = _SLOW + seconds * (seconds < _WARM_UP)
+            while verdict.right and len(times) < self.repeats and sum(times) < budget:
                 times.append(attempt(tol)[0])
             seconds = min(times)
         except Stopped:
