@@ -146,6 +146,30 @@ def colon_correlation(folder: Folder, n: int) -> np.ndarray:
     return np.corrcoef(X[:, np.argsort(-X.var(0))[:n]].T)
 
 
+def few_samples_covariance(samples: int, n: int, *, seed: int = 0) -> np.ndarray:
+    """Of standard normal rows; singular if they are few."""
+    return np.cov(np.random.default_rng(seed).standard_normal((n, samples)))
+
+
+def camera(n: int) -> np.ndarray:
+    """The cameraman in [0, 1], averaged down to n×n, where n divides 512."""
+    import skimage.data
+
+    return skimage.data.camera().reshape(n, 512 // n, n, -1).mean((1, 3)) / 255
+
+
+def coding_batch(n: int, codes: int, *, seed: int = 0) -> tuple[Tensor, Tensor]:
+    """(filters, b): (3, codes, 3, 3) of unit length, and 8 standardised crops of a photograph."""
+    import skimage.data
+
+    rng = np.random.default_rng(seed)
+    filters = rng.standard_normal((3, codes, 3, 3))
+    filters /= np.sqrt(np.square(filters).sum((0, 2, 3), keepdims=True))
+    picture = skimage.data.astronaut().reshape(128, 4, 128, 4, 3).mean((1, 3)).transpose(2, 0, 1)
+    b = np.stack([picture[:, i : i + n, j : j + n] for i, j in rng.integers(128 - n, size=(8, 2))])
+    return _tensors(filters, np.ascontiguousarray(b - b.mean()) / b.std())
+
+
 def random_covariance(n: int = 1024, *, seed: int = 0) -> np.ndarray:
     """uuᵀ/‖u‖ + VVᵀ, with uᵢ = 1/i and V (n×n) uniform on [0, 1]."""
     u, V = 1 / np.arange(1, n + 1), np.random.default_rng(seed).random((n, n))

@@ -7,6 +7,8 @@ import math
 import os
 import threading
 import time
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +33,25 @@ def _on_host(answer: Any) -> Any:
     if isinstance(answer, list | tuple):
         return [_on_host(part) for part in answer]
     return to_numpy(answer) if torch.is_tensor(answer) else answer
+
+
+class Laps:
+    """The best time of each named part of a run, over its repeats."""
+
+    def __init__(self, device: str) -> None:
+        self._wait = torch.get_device_module(device).synchronize
+        self.best: dict[Hashable, float] = {}
+
+    @contextmanager
+    def of(self, part: Hashable) -> Iterator[None]:
+        self._wait()
+        start = time.perf_counter()
+        yield
+        self._wait()
+        self.best[part] = min(time.perf_counter() - start, self.best.get(part, math.inf))
+
+    def clear(self) -> None:
+        self.best.clear()
 
 
 class PeakMemory:

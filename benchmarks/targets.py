@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
 from statistics import geometric_mean
 from typing import NamedTuple
 
@@ -40,16 +41,18 @@ def speedup(
 
 
 def faster(
-    factor: float, *peers: str, mean: bool = False, states: Sequence[str] = _COUNTED
+    factor: float, *peers: str, mean: bool = False, states: Sequence[str] = _COUNTED, only: str = ""
 ) -> Target:
     """At least `factor` times as fast: on every row, or in the geometric mean.
 
-    `peers` are the starts of names. A factor below 1 reads "within 1/factor times".
+    `peers` are the starts of names. A factor below 1 reads "within 1/factor times". `only` is
+    a glob pattern for the instances.
     """
     rival = " or ".join(peers) or "the fastest peer"
     text = f"{factor:g}× {rival}" if factor >= 1 else f"within {short(1 / factor)}× of {rival}"
 
     def judge(rows: list[Row]) -> tuple[str, bool | None]:
+        rows = [row for row in rows if fnmatchcase(row.instance, only or "*")]
         found = [s for row in rows if (s := speedup(row, peers, states))]
         if not found:
             return "not measured", None
@@ -62,7 +65,8 @@ def faster(
         met = result.factor >= factor
         return f"{shown} ({len(found)} of {len(rows)} rows)", met or (None if result[1] else False)
 
-    return Target(text + (", geometric mean" if mean else ", worst row"), judge)
+    text += ", geometric mean" if mean else ", worst row"
+    return Target(text + f" of {only}" * bool(only), judge)
 
 
 def right(
@@ -92,6 +96,18 @@ def right(
         return f"{ours} of {len(rows)}{peers if of else ''}", None if is_partial else met
 
     return Target(text, judge)
+
+
+def at_most(figure: str, limit: float) -> Target:
+    """A column of `figures`, in every row."""
+
+    def judge(rows: list[Row]) -> tuple[str, bool | None]:
+        found = [row.figures[figure] for row in rows if figure in row.figures]
+        if not found:
+            return "not measured", None
+        return f"{short(max(found))} ({len(found)} of {len(rows)} rows)", max(found) <= limit
+
+    return Target(f"{figure} at most {limit:g}, worst row", judge)
 
 
 def ran(stage: str) -> Target:

@@ -10,15 +10,16 @@ import pytest
 import torch
 from sklearn.preprocessing import PolynomialFeatures
 
-from benchmarks import data, gaps, references
+from benchmarks import certified, data, gaps, references
 from benchmarks.__main__ import main
 from benchmarks.measure import timed
 from benchmarks.model import Case, Context, Result, Row, Solver, Workload, within
+from benchmarks.peers import conic, reformulations
 from benchmarks.report import rows_table, targets_table
 from benchmarks.runner import Runner
 from benchmarks.targets import right
 from benchmarks.worker import Stopped, Worker
-from benchmarks.workloads import all_workloads, control
+from benchmarks.workloads import all_workloads, control, convolution, imaging
 
 RNG = np.random.default_rng(0)
 A, b = RNG.standard_normal((12, 7)), RNG.standard_normal(12)
@@ -168,3 +169,44 @@ def test_gaps_vanish_at_the_solution_only(name):
     cp.Problem(cp.Minimize(objective), constraints).solve("SCS", eps=1e-11)
     assert abs(gap(x.value)) < 1e-7
     assert gap(1.2 * x.value + 0.01) > 1e-4
+
+
+def restoration(kind):
+    p = imaging.restoration(kind, 16)
+    return certified.restoration(p.op, p.b, p.lam, p.top, p.shape)
+
+
+CERTIFIED = {
+    "sparse PCA": lambda: certified.sparse_pca(A.T @ A, 1.0, 3),
+    "robust PCA": lambda: certified.robust_pca(A),
+    "isotropic": lambda: certified.denoising(A, 0.3, True),
+    "anisotropic": lambda: certified.denoising(A, 0.3, False),
+    "deblurring": lambda: restoration("deblur"),
+    "tomography": lambda: restoration("ct"),
+}
+
+
+@pytest.mark.parametrize("name", CERTIFIED)
+def test_a_certificate_needs_the_solution_and_its_multipliers(name):
+    problem = CERTIFIED[name]()
+    _, (x, *duals) = timed(problem.solver(Context()).prepare(1e-10), "cpu")
+    assert abs(problem.error(x, *duals)) < 1e-8
+    assert problem.error(1.01 * x, *duals) > 1e-5
+    assert problem.error(x, *(dual / 2 for dual in duals)) > 1e-5
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_the_conic_form_of_sparse_pca_is_the_same_problem(rank):
+    problem = certified.sparse_pca(A.T @ A, 1.0, rank)
+    found = conic.scs_with_multipliers(reformulations.fantope_pca(*problem.inputs, rank), 1e-9)()
+    assert problem.error(*reformulations.read_fantope_pca(*problem.inputs, *found)) < 1e-7
+
+
+def test_the_gap_of_convolutional_codes_is_that_of_their_lasso():
+    filters, images = data.coding_batch(4, 2)
+    units = torch.eye(32, dtype=torch.float64).view(32, 2, 4, 4)
+    matrix = torch.nn.functional.conv2d(units, filters, padding=1).flatten(1).T.numpy()
+    x = 0.1 * np.linspace(-1, 1, 32)
+    _, wanted = gaps.least_squares(matrix, images[0].flatten().numpy(), x, gaps.l1(convolution.LAM))
+    found = convolution.gap(filters, images[:1], torch.tensor(x).view(1, 2, 4, 4))
+    assert found == pytest.approx(wanted)

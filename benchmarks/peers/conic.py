@@ -102,16 +102,32 @@ def _clarabel(p: Program, tol: float) -> Run:
     return run
 
 
-def _scs(p: Program, tol: float) -> Run:
+def _scs_solve(p: Program, tol: float) -> tuple[_Slacks, Callable[[], dict]]:
     import scs
 
     form = _slacks(p, np.triu_indices)
     data = {"A": form.A, "b": form.b, "c": form.q} | ({} if p.Q is None else {"P": form.P})
+    settings = {"eps_abs": tol, "eps_rel": tol, "max_iters": _MAX_ITER, "verbose": False}
+    return form, lambda: scs.SCS(data, form.cones, **settings).solve()
+
+
+def _scs(p: Program, tol: float) -> Run:
+    form, solve = _scs_solve(p, tol)
 
     def run() -> tuple:
-        settings = {"eps_abs": tol, "eps_rel": tol, "max_iters": _MAX_ITER, "verbose": False}
-        solution = scs.SCS(data, form.cones, **settings).solve()
+        solution = solve()
         return form.lift @ solution["x"], _claim(solution["info"]["status"])
+
+    return run
+
+
+def scs_with_multipliers(p: Program, tol: float) -> Run:
+    """Its answer is x and the multipliers of the inequalities, upper sides before lower ones."""
+    form, solve = _scs_solve(p, tol)
+
+    def run() -> tuple:
+        solution = solve()
+        return form.lift @ solution["x"], solution["y"][form.cones["z"] :][: form.cones["l"]]
 
     return run
 

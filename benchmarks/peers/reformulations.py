@@ -66,3 +66,28 @@ def sparse_pca(S: np.ndarray, lam: float) -> Program:
         upper=[[1.0], np.full(2 * len(i), np.inf)],
         cones=[("psd", n), ("free", len(i))],
     )
+
+
+def fantope_pca(S: np.ndarray, lam: float, rank: int) -> Program:
+    """`sparse_pca` at any rank. Above 1 it needs X ⪯ I, so I − X follows as one more variable."""
+    first, n = sparse_pca(S, lam), len(S)
+    if rank == 1:
+        return first
+    i, j = np.triu_indices(n)
+    triangle, identity = sp.eye(n * n, len(first.c), format="csr")[i * n + j], (i == j) * 1.0
+    return _program(
+        c=[first.c, np.zeros(n * n)],
+        rows=[[first.A, None], [triangle, triangle[:, : n * n]]],
+        lower=[[rank], first.lower[1:], identity],
+        upper=[[rank], first.upper[1:], identity],
+        cones=[*(first.cones or []), ("psd", n)],
+    )
+
+
+def read_fantope_pca(S: np.ndarray, lam: float, z: np.ndarray, multipliers: np.ndarray) -> tuple:
+    """X, and the multiplier of its penalty."""
+    n = len(S)
+    negative, positive = multipliers.reshape(2, -1)
+    U = np.zeros((n, n))
+    U[np.triu_indices(n, 1)] = (positive - negative) / 2
+    return z[: n * n].reshape(n, n), U + U.T + lam * np.eye(n)

@@ -44,6 +44,21 @@ def pd3o(
     return u
 
 
+def fista(gradient: Map, step: float, lam: float, start: Tensor, done: Callable) -> Tensor:
+    """min f(x) + lam‖x‖₁ with gradient restarts for each item; `done` is asked every 20 steps."""
+    x, ahead, own = start, start, tuple(range(1, start.ndim))
+    age = start.new_zeros(len(start), *[1] * len(own))
+    for count in range(1, _MAX_STEPS):
+        moved = torch.add(ahead, gradient(ahead), alpha=-step)
+        new = torch.nn.functional.softshrink(moved, step * lam)
+        if count % 20 == 0 and done(new):
+            break
+        change = new - x
+        age = (age + 1) * ((ahead - new).mul_(change).sum(own, keepdim=True) <= 0)
+        x, ahead = new, torch.addcmul(new, age / (age + 3), change)
+    return new
+
+
 def shrink(X: Tensor, threshold: float) -> Tensor:
     """The prox of the nuclear norm; for three axes, on the independent half of the FFT's slices."""
     slices = X if X.ndim == 2 else torch.fft.rfft(X).permute(2, 0, 1)

@@ -112,6 +112,16 @@ def _graphical(instance: str, context: Context) -> Case:
     )
 
 
+def _singular_graphical(instance: str, context: Context) -> Case:
+    S, lam = data.few_samples_covariance(*map(int, instance.split("x"))), 1e-3
+    colon = data.colon_correlation(context.data, 200), 0.5
+    return Case(
+        _ours(F.graphical_lasso, (S, lam), context, (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)),
+        partial(check_precision, S, lam),
+        yardsticks={"our colon": _ours(F.graphical_lasso, colon, context, (1e-3,))},
+    )
+
+
 def _whole_colon(instance: str, context: Context) -> Case:
     S, lam = data.colon_correlation(context.data, int(instance)), 0.5
     eigh = Solver(lambda _: partial(torch.linalg.eigh, context.tensor(S)))
@@ -164,6 +174,15 @@ WORKLOADS = [
         [right(), faster(3, "scikit-learn")],
         ["200"],
         stages=["admm"],
+    ),
+    Workload(
+        "graphical-singular",
+        "matrices",
+        "The covariance of 5 samples of 40 variables, lam = 1e-3, beside graphical-lasso at "
+        "tol = 1e-3. Right: a relative gap of 1e-6.",
+        _singular_graphical,
+        [right(), faster(1 / 10, "our colon")],
+        ["5x40"],
     ),
     Workload(
         "spca-whole",
