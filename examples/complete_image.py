@@ -3,7 +3,7 @@
 import skimage.data
 import torch
 from _common import parse_arguments, save
-from _pictures import panels, resized, show
+from _pictures import panels, psnr, resized, show
 from tqdm import tqdm
 
 from torch_ssn import functional as F
@@ -28,12 +28,15 @@ def main():
         "tensor": jointly,
         "tensor, corrected": lambda: jointly(correction="auto"),
     }
+    estimates = {title: method() for title, method in tqdm(methods.items(), desc="completing")}
     figure, (axes,) = panels(1, 5, size=3.4, aspect=1.5)
     show(axes[0], picture, "original")
     show(axes[1], noisy * seen, "30% of the values")
-    for axis, (title, method) in zip(axes[2:], tqdm(methods.items(), desc="completing")):
-        show(axis, method(), title, picture)
+    for axis, (title, estimate) in zip(axes[2:], estimates.items()):
+        show(axis, estimate, title, picture)
     save(figure, arguments.out)
+    estimates["mean in the gaps"] = noisy.where(seen, noisy[seen].mean())
+    return {title: psnr(estimate, picture) for title, estimate in estimates.items()}
 
 
 if __name__ == "__main__":

@@ -45,15 +45,19 @@ def main():
         optimiser.step()
         schedule.step()
 
+    with torch.no_grad():
+        learned = layer(observed)
     figure, (axes,) = panels(1, 5)
     show(axes[0], picture, "original")
     show(axes[1], observed, "blurred and noisy", picture)
     show(axes[2], first, f"first lam {history[0][0]:.2g}", picture)
-    show(axes[3], layer(observed), f"learned lam {layer.lam:.2g}", picture)
+    show(axes[3], learned, f"learned lam {layer.lam:.2g}", picture)
     axes[4].semilogx(*zip(*history), "o-", markersize=4)
     axes[4].minorticks_off()
     axes[4].set(xlim=(5e-4, 0.1), xlabel="lam, step by step", ylabel="dB on the training patches")
     save(figure, arguments.out)
+    pictures = {"observed": observed, "first lam": first, "learned lam": learned}
+    return {title: psnr(estimate, picture) for title, estimate in pictures.items()}
 
 
 if __name__ == "__main__":

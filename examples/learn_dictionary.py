@@ -84,13 +84,15 @@ def main():
         after, codes = model(damaged, seen)
     print("\nsquared error per hidden pixel, on held-out digits")
     guesses = {"mean digit": train.mean(0), "random atoms": before, "learned atoms": after}
-    for name, guess in guesses.items():
-        print(f"  {name:<15}{(guess - test)[~seen].square().mean():.4f}")
+    errors = {name: (guess - test)[~seen].square().mean().item() for name, guess in guesses.items()}
+    for name, error in errors.items():
+        print(f"  {name:<15}{error:.4f}")
     print(
         f"A code uses {(codes != 0).sum() / len(codes):.1f} of {codes.shape[1]} atoms on average."
     )
     stages = {"seen": test.where(seen, torch.nan), "before": before, "after": after, "truth": test}
     save(plot(losses, model.dictionary.detach(), stages), arguments.out)
+    return errors
 
 
 if __name__ == "__main__":

@@ -115,6 +115,7 @@ def main():
         print(f"{name:<22}{lam:8.1f}{validation:12.1f}{test:10.1f}")
     print("The weights are fitted to the validation folds, so judge them by the held-out column.")
     save(plot(grid, single, weighted, layer.weights.detach(), data.names), arguments.out)
+    return {"grid": grid[:, 1], "one lam": single[:, 1], "weights": weighted[:, 1]}
 
 
 if __name__ == "__main__":

@@ -107,6 +107,7 @@ def main():
     for label, values in regrets.items():
         print(f"{label}: mean regret {values.mean():.3f} per cent on held-out synthetic days")
     save(plot(history, regrets), arguments.out)
+    return regrets
 
 
 if __name__ == "__main__":

@@ -93,9 +93,11 @@ def main():
         scores = model(test, after)
     print(f"\nThe component uses {after.count_nonzero()} of {len(names)} measurements", end=" ")
     print(f"({before.count_nonzero()} before training).")
-    print(f"{((scores > 0) == test_labels).sum()} of {len(test)} held-out tumours are right.")
+    is_right = (scores > 0) == test_labels
+    print(f"{is_right.sum()} of {len(test)} held-out tumours are right.")
     loadings = {"before": before[:, 0], "after": after[:, 0]}
     save(plot(losses, names, loadings, scores, test_labels), arguments.out)
+    return {"losses": losses, "component": after, "accuracy": is_right.float().mean()}
 
 
 if __name__ == "__main__":

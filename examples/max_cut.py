@@ -60,6 +60,7 @@ def main():
     print(f"The best cut has {rounded.max()} of {len(edges)} edges; none has over {int(bound)}.")
     sizes = {"coin tosses": tossed, "rounded relaxation": rounded}
     save(plot(points, edges, sides[:, rounded.argmax()], sizes, bound), arguments.out)
+    return {"bound": bound, **sizes}
 
 
 if __name__ == "__main__":

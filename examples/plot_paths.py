@@ -20,6 +20,7 @@ def main():
     by_lam = F.lam_path(A, b, count=count)
     residuals = (by_lam.x @ A.T - b).norm(dim=-1)
     by_rho = F.rho_path(A, b, torch.linspace(b.norm(), residuals[-1], count, dtype=b.dtype))
+    found = torch.stack([step.lam for step in by_rho])
 
     figure, (left, middle, right) = plt.subplots(1, 3, figsize=(14, 4.2))
     left.semilogx(by_lam.values, by_lam.x, label=data.feature_names)
@@ -29,10 +30,11 @@ def main():
     middle.sharey(left)
     figure.legend(loc="outside left center")
     right.semilogy(residuals, by_lam.values, color="0.6", label="residual of the Lasso")
-    right.plot(by_rho.values, [step.lam for step in by_rho], ".", label="lam found by bpdn")
+    right.plot(by_rho.values, found, ".", label="lam found by bpdn")
     right.set(title="The two paths agree", xlabel="rho", ylabel="lam")
     right.legend()
     save(figure, arguments.out)
+    return {"by lam": by_lam.x, "by rho": by_rho.x, "lam": by_lam.values, "found lam": found}
 
 
 if __name__ == "__main__":

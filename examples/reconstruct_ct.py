@@ -3,7 +3,7 @@
 import skimage.data
 import torch
 from _common import parse_arguments, save
-from _pictures import panels, resized, show
+from _pictures import panels, psnr, resized, show
 from tqdm import tqdm
 
 import torch_ssn as ssn
@@ -27,6 +27,7 @@ def main():
     phantom = resized(skimage.data.shepp_logan_phantom(), size, size)
 
     figure, rows = panels(len(counts), 4)
+    decibels = {}
     for count, axes in zip(tqdm(counts, desc="reconstructing"), rows):
         radon = ssn.operators.Radon(torch.arange(count) * 180 / count)
         sinogram = radon(phantom)
@@ -40,7 +41,9 @@ def main():
         axes[1].set_aspect("auto")
         show(axes[2], classical, "filtered back-projection", phantom)
         show(axes[3], solution.x, "total variation", phantom)
+        decibels[count] = psnr(classical, phantom), psnr(solution.x, phantom)
     save(figure, arguments.out)
+    return decibels
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ Each frame is one row of a matrix. The background has a low rank, and the moving
 import skimage.data
 import torch
 from _common import parse_arguments, save
-from _pictures import panels, resized, show
+from _pictures import panels, psnr, resized, show
 from tqdm import trange
 
 from torch_ssn import functional as F
@@ -36,6 +36,7 @@ def main():
         show(axes[1], still[k], "low-rank part", backgrounds[k])
         show(axes[2], (frames[k] - still[k]).abs(), "sparse part")
     save(figure, arguments.out)
+    return {"frames": psnr(frames, backgrounds), "low-rank part": psnr(still, backgrounds)}
 
 
 if __name__ == "__main__":
