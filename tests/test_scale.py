@@ -7,7 +7,8 @@ from instances import INSTANCES, targets, weighed_sum
 from support import close
 
 from torch_ssn import functional as F
-from torch_ssn._solver import driver, outcome
+import importlib
+plan = importlib.import_module("torch_ssn._solver.plan")
 
 
 @pytest.mark.parametrize("name", ["lasso", "sparse", "qp", "conic", "sparse_pca"])
@@ -20,14 +21,14 @@ def test_chunks_change_nothing(name, monkeypatch):
         return torch.cat([x.flatten(), torch.autograd.grad(weighed_sum(x), b)[0].flatten()])
 
     whole, merged, merge = step(), [], outcome.Outcome.merge
-    monkeypatch.setattr(driver, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(plan, "_CHUNK_ENTRIES", 1)
     monkeypatch.setattr(outcome.Outcome, "merge", lambda p: merged.append(len(p)) or merge(p))
     close(step(), whole)
     assert max(merged) == 5
 
 
 def test_a_failed_item_keeps_its_place_among_chunks(monkeypatch):
-    monkeypatch.setattr(driver, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(plan, "_CHUNK_ENTRIES", 1)
     upper = torch.tensor([[3.0], [0.0], [1.5]], requires_grad=True)
     solution = F.qp([[1.0]], [-2.0], [[1.0]], 1, upper, on_failure="ignore")
     solution.x.sum().backward()

@@ -7,7 +7,8 @@ from support import TIGHT, check_gradients, close, regression_data, tensor
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
-from torch_ssn._solver import driver
+import importlib
+plan = importlib.import_module("torch_ssn._solver.plan")
 
 M, N = 100, 4000
 A, B = regression_data(M, N)
@@ -36,7 +37,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_sieving_changes_nothing(call, monkeypatch):
-    monkeypatch.setattr(driver, "sieving_pays", lambda *_: False)
+    monkeypatch.setattr(plan, "_SIEVE_COLUMNS", 10**9)
     whole = call()
     monkeypatch.undo()
     sieved = call()

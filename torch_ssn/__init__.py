@@ -3,6 +3,7 @@
 from . import atoms, functional, jacobians, nn, operators
 from ._core import SolverError, SolverWarning, Status
 from ._problem import Constraint, Problem, Solution, Term, solve
+from ._solver import StageRecord
 
 __version__ = "0.1.0"
 
@@ -12,6 +13,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "SolverWarning",
+    "StageRecord",
     "Status",
     "Term",
     "atoms",

@@ -1,6 +1,6 @@
 """What every layer stands on: batches, checked inputs, and living under autograd."""
 
-from .batched import Batched, T
+from .batched import Batched
 from .binding import (
     ENTRYWISE,
     MATRIX,
@@ -10,15 +10,19 @@ from .binding import (
     Input,
     Parametrized,
     describe,
+    reshaped,
     to_tensor,
     widest_dtype,
 )
 from .indexing import (
     clip,
     dot,
+    first_positive,
     gather,
+    geometric_mean,
     join,
     largest,
+    largest_eigenvalue,
     nonzero,
     norm,
     padded_nonzero,
@@ -30,6 +34,7 @@ from .indexing import (
     split,
     take,
     times,
+    typical,
 )
 from .inputs import (
     Shape,
@@ -45,7 +50,17 @@ from .inputs import (
 )
 from .kernel import Kernel, moving_arguments, pullback, pushforward
 from .status import SolverError, SolverWarning, Status, warn
-from .transforms import anywhere, eager, inspect, is_tracked, is_transformed, is_varied, uncompiled
+from .transforms import (
+    anywhere,
+    eager,
+    inspect,
+    is_plain_autograd,
+    is_tracked,
+    is_transformed,
+    is_varied,
+    stored_coo,
+    uncompiled,
+)
 
 __all__ = [
     "Batched",
@@ -60,7 +75,6 @@ __all__ = [
     "SolverError",
     "SolverWarning",
     "Status",
-    "T",
     "VECTOR",
     "all_finite",
     "anywhere",
@@ -69,16 +83,20 @@ __all__ = [
     "describe",
     "dot",
     "eager",
+    "first_positive",
     "flag_input",
     "gather",
+    "geometric_mean",
     "inspect",
     "integer_input",
+    "is_plain_autograd",
     "is_sparse",
     "is_tracked",
     "is_transformed",
     "is_varied",
     "join",
     "largest",
+    "largest_eigenvalue",
     "moving_arguments",
     "nonzero",
     "norm",
@@ -90,12 +108,15 @@ __all__ = [
     "pushforward",
     "random_like",
     "real_input",
+    "reshaped",
     "safe_sqrt",
     "scatter_sum",
     "split",
+    "stored_coo",
     "take",
     "times",
     "to_tensor",
+    "typical",
     "uncompiled",
     "value_range",
     "warn",

@@ -11,6 +11,7 @@ from torch import Tensor
 T = TypeVar("T", bound="Batched")
 
 _PLACEHOLDER = torch.empty(0, device="cpu")
+_PLAIN = frozenset([type(None), bool, int, float, str, dict])  # spares most calls of `_map`
 
 
 class Batched:
@@ -24,21 +25,29 @@ class Batched:
         """A copy with `function` applied to each tensor; `self` if that changes none."""
         changes = {}
         for name, value in vars(self).items():
-            mapped = _map(value, function)
-            if mapped is not value:
+            if type(value) not in _PLAIN and (mapped := _map(value, function)) is not value:
                 changes[name] = mapped
         return self.replace(**changes) if changes else self
 
     def replace(self: T, **changes: Any) -> T:
         """A shallow copy with some attributes changed."""
-        other = object.__new__(type(self))
-        vars(other).update(vars(self), **changes)
+        other = self.__copy__()
+        vars(other).update(changes)
+        return other
+
+    def __copy__(self: T) -> T:
+        other = self.__new__(type(self))
+        vars(other).update(vars(self))
         vars(other).pop("_cache", None)
         return other
 
     def select(self: T, items: Tensor) -> T:
         """The part of the batch at the indices `items`."""
         return self.map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, items))
+
+    def converted(self: T, dtype: torch.dtype) -> T:
+        """A copy in another precision."""
+        return self.map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t)
 
     def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
@@ -59,9 +68,15 @@ class Batched:
         source = iter(tensors)
         return self.map_tensors(lambda _: next(source))
 
-    def skeleton(self: T) -> T:
-        """A copy to call `with_tensors` on. It keeps no tensor, so no autograd graph, alive."""
-        return self.map_tensors(lambda _: _PLACEHOLDER)
+    def taken_apart(self: T) -> tuple[T, list[Tensor]]:
+        """A skeleton to call `with_tensors` on, which keeps no graph alive, and the tensors."""
+        found: list[Tensor] = []
+
+        def collect(tensor: Tensor) -> Tensor:
+            found.append(tensor)
+            return _PLACEHOLDER
+
+        return self.map_tensors(collect), found
 
     def cached(self, key: str, compute: Callable[[], Any]) -> Any:
         cache = vars(self).setdefault("_cache", {})

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -56,14 +55,15 @@ class Frame:
     dtype: torch.dtype
     device: torch.device
     result_dtype: torch.dtype
+    rounding: float = 0.0  # the relative precision of the coarsest input
 
     @staticmethod
     def of(inputs: Iterable[Input], dtype: torch.dtype | None = None) -> Frame:
         inputs = list(inputs)
         device = _common_device(inputs)
         dtype = dtype or widest_dtype(device)
-        result_dtype = _common_dtype(inputs) or dtype
-        return Frame(_common_batch_shape(inputs), dtype, device, result_dtype)
+        result_dtype, rounding = _common_dtype(inputs)
+        return Frame(_common_batch_shape(inputs), dtype, device, result_dtype or dtype, rounding)
 
     @property
     def batch_size(self) -> int:
@@ -87,14 +87,12 @@ class Frame:
         elif own.numel() == 1:
             flat = (1,)
         else:
-            tensor, own, flat = (
-                tensor.expand(*batch, *shape),
-                torch.Size(shape),
-                (math.prod(shape),),
-            )
+            tensor = tensor if own == shape else tensor.expand(*batch, *shape)
+            own, flat = torch.Size(shape), (math.prod(shape),)
         if batch.numel() == 1:
-            return tensor.reshape(1, *flat)
-        return tensor.expand((*self.batch_shape, *own)).reshape(self.batch_size, *flat)
+            return reshaped(tensor, (1, *flat))
+        tensor = tensor if batch == self.batch_shape else tensor.expand((*self.batch_shape, *own))
+        return reshaped(tensor, (self.batch_size, *flat))
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
@@ -108,14 +106,8 @@ def to_tensor(array: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
             array = array.astype(array.dtype.newbyteorder("="), order="C")
         if dtype == torch.float32:
             array = array.astype(np.float32, copy=False)
-        array = torch.from_numpy(array if array.flags.writeable else _unlocked(array))
+        array = torch.from_numpy(array if array.flags.writeable else array.copy(order="K"))
     return array.to(device=device, dtype=dtype)
-
-
-def _unlocked(array: np.ndarray) -> np.ndarray:
-    """The same memory, which torch takes without a warning. Inputs are never written to."""
-    layout = {**array.__array_interface__, "data": (array.ctypes.data, False)}
-    return np.asarray(SimpleNamespace(__array_interface__=layout, owner=array))
 
 
 def _common_device(inputs: list[Input]) -> torch.device:
@@ -136,24 +128,28 @@ def _common_device(inputs: list[Input]) -> torch.device:
     return first.array.device
 
 
-def _common_dtype(inputs: list[Input]) -> torch.dtype | None:
-    """The promoted floating dtype of the most telling inputs: tensors of data come first."""
+def _common_dtype(inputs: list[Input]) -> tuple[torch.dtype | None, float]:
+    """The promoted floating dtype of the most telling inputs, and the largest eps of any.
+
+    Tensors of data come first.
+    """
     best: tuple[bool, ...] = ()
-    common = None
+    common, rounding = None, 0.0
     for given in inputs:
         is_tensor = isinstance(given.array, Tensor)
-        dtype = given.array.dtype if is_tensor else _NUMPY_FLOATS.get(given.array.dtype.name)
+        dtype = given.array.dtype if is_tensor else _NUMPY_FLOATS.get(given.array.dtype.char)
         if dtype is None or not dtype.is_floating_point:
             continue
+        rounding = max(rounding, torch.finfo(dtype).eps)
         rank = (given.array.ndim > 0 and given.is_data, is_tensor, given.array.ndim > 0)
         if rank > best or common is None:
             best, common = rank, dtype
-        elif rank == best:
+        elif rank == best and dtype != common:
             common = torch.promote_types(common, dtype)
-    return common
+    return common, rounding
 
 
-_NUMPY_FLOATS = {"float16": torch.float16, "float32": torch.float32, "float64": torch.float64}
+_NUMPY_FLOATS = {"e": torch.float16, "f": torch.float32, "d": torch.float64}
 
 
 def _common_batch_shape(inputs: list[Input]) -> Shape:
@@ -161,7 +157,9 @@ def _common_batch_shape(inputs: list[Input]) -> Shape:
     for given in inputs:
         if given.batch_shape and given.batch_shape != shape:
             try:
-                shape = np.broadcast_shapes(shape, given.batch_shape)
+                shape = (
+                    np.broadcast_shapes(shape, given.batch_shape) if shape else given.batch_shape
+                )
             except ValueError:
                 batches = ", ".join(f"{i.name} {i.batch_shape}" for i in inputs if i.batch_shape)
                 raise ValueError(f"the batch shapes do not broadcast: {batches}") from None
@@ -196,3 +194,8 @@ class Parametrized(Batched):
             if array is not None
         }
         return self.replace(shape=shape, **flat)
+
+
+def reshaped(tensor: Tensor, shape: Shape) -> Tensor:
+    """Even a reshape that changes nothing would be a node for autograd to visit."""
+    return tensor if tensor.shape == shape else tensor.reshape(shape)

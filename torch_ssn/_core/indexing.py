@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -112,3 +115,30 @@ def safe_sqrt(squares: Tensor) -> Tensor:
         return squares.sqrt()
     zero = squares == 0
     return squares.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+def typical(sizes: Tensor) -> Tensor:
+    """The lower median of each row's positive, finite entries; NaN if there are none."""
+    sizes = torch.where((sizes > 0) & (sizes < math.inf), sizes, math.nan)
+    if sizes.device.type == "cpu":
+        return sizes.nanmedian(-1, keepdim=True).values
+    # Elsewhere a median along an axis has no deterministic kernel.
+    middle = ((~sizes.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+    return sizes.sort(-1).values.gather(-1, middle)
+
+
+def first_positive(first: Tensor, *others: Tensor) -> Tensor:
+    """Entry by entry; 1 where none is."""
+    return torch.where(first > 0, first, first_positive(*others) if others else 1.0)
+
+
+def geometric_mean(values: Tensor) -> Tensor:
+    return values.log().mean().exp()
+
+
+def largest_eigenvalue(symmetric: Callable[[Tensor], Tensor], like: Tensor, steps: int) -> Tensor:
+    """Of a semidefinite map, by power iteration; 1 if the map is zero."""
+    vector = random_like(like, like.shape[-1])
+    for _ in range(steps):
+        vector = symmetric(vector / norm(vector))
+    return first_positive(1.02 * norm(vector))

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .transforms import is_view
+
 Function = Callable[..., Sequence[Tensor]]
 
 
@@ -42,6 +44,16 @@ class Kernel:
         gradients = dict(zip(wanted, kernel(*tensors, *cotangents)))
         return [gradients.get(place) for place in range(count)]
 
+    def forward(self, tensors: Sequence[Tensor], moving: Sequence[int], *tangents: Tensor) -> tuple:
+        """The change of the results, for the `tangents` of the `moving` arguments."""
+        count = len(tensors)
+        kernel = Kernel(
+            lambda *all_: pushforward(self.function, all_[:count], moving, all_[count:]),
+            self.mirrors,
+            self.own.union(moving, range(count, count + len(moving))),
+        )
+        return kernel(*tensors, *tangents)
+
 
 def pullback(
     function: Function, at: Sequence[Tensor], wanted: Sequence[int], cotangents: Sequence[Tensor]
@@ -51,7 +63,7 @@ def pullback(
     with torch.enable_grad():
         arguments = _variables(at, wanted, differentiable)
         variables = [arguments[place] for place in wanted]
-        return _grad(function(*arguments), variables, cotangents, differentiable)
+        return vector_jacobian(function(*arguments), variables, cotangents, differentiable)
 
 
 def pushforward(
@@ -63,8 +75,8 @@ def pushforward(
         arguments = _variables(at, moving, differentiable)
         values = function(*arguments)
         probes = [torch.zeros_like(value, requires_grad=True) for value in values]
-        pulled = _grad(values, [arguments[place] for place in moving], probes, True)
-        return _grad(pulled, probes, tangents, differentiable)
+        pulled = vector_jacobian(values, [arguments[place] for place in moving], probes, True)
+        return vector_jacobian(pulled, probes, tangents, differentiable)
 
 
 def _variables(at: Sequence[Tensor], wanted: Sequence[int], differentiable: bool) -> list[Tensor]:
@@ -77,7 +89,7 @@ def _variables(at: Sequence[Tensor], wanted: Sequence[int], differentiable: bool
     ]
 
 
-def _grad(
+def vector_jacobian(
     values: Sequence[Tensor], variables: list[Tensor], cotangents: Sequence[Tensor], graph: bool
 ) -> tuple[Tensor, ...]:
     pairs = [
@@ -100,7 +112,7 @@ class _Call(torch.autograd.Function):
         with torch.autocast(tensors[0].device.type, enabled=False):
             results = kernel.function(*(tensor.detach() for tensor in tensors))
         # Forward mode insists that a result is no view.
-        return tuple(r.clone() if r._is_view() else r.detach() for r in results)
+        return tuple(r.clone() if is_view(r) else r.detach() for r in results)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
@@ -115,13 +127,8 @@ class _Call(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Any) -> tuple:
-        inner, count, moving = ctx.kernel, len(tangents), moving_arguments(tangents)
-        kernel = Kernel(
-            lambda *all_: pushforward(inner.function, all_[:count], moving, all_[count:]),
-            inner.mirrors,
-            inner.own.union(moving, range(count, count + len(moving))),
-        )
-        return kernel(*ctx.saved_tensors, *(tangents[place] for place in moving))
+        moving = moving_arguments(tangents)
+        return ctx.kernel.forward(ctx.saved_tensors, moving, *(tangents[place] for place in moving))
 
     @staticmethod
     def vmap(info: Any, axes: tuple, kernel: Kernel, *tensors: Tensor) -> tuple:

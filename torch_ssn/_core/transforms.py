@@ -1,4 +1,7 @@
-"""Living under `torch.func` and `torch.compile`, which cannot follow data-dependent code."""
+"""Living under `torch.func` and `torch.compile`, which cannot follow data-dependent code.
+
+This is the one file that uses private parts of PyTorch.
+"""
 
 from __future__ import annotations
 
@@ -68,3 +71,17 @@ def uncompiled(function: F) -> F:
         return function(*args, **kwargs)
 
     return cast(F, wrapper)
+
+
+def is_view(tensor: Tensor) -> bool:
+    return tensor._is_view()
+
+
+def stored_coo(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The indices and values of a COO tensor, in their stored order, coalesced or not."""
+    return matrix._indices(), matrix._values()
+
+
+def is_plain_autograd() -> bool:
+    """Whether reverse mode is the only differentiation that can be running."""
+    return forward_ad._current_level < 0 and not is_transformed()

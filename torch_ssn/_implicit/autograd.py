@@ -9,21 +9,78 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Batched, Kernel, Status, moving_arguments, pullback, pushforward
-from .._solver import Iterate, Metric, Model, Outcome, chunks
+from .._core import (
+    Batched,
+    Kernel,
+    Status,
+    is_plain_autograd,
+    moving_arguments,
+    pullback,
+    pushforward,
+)
+from .._solver import (
+    SUBMATRIX_SHARE,
+    Face,
+    Iterate,
+    Metric,
+    Model,
+    Outcome,
+    Submatrix,
+    chunks,
+    has_submatrices,
+    leading_rows,
+    metric_for,
+    used_rows,
+)
+from .faces import on_faces
 from .sensitivity import Sensitivity, conditions, unpack
 
 
-def differentiable(model: Model, outcome: Outcome, tol: float) -> Iterate:
-    """The outcome's iterate, as a function of the model's tensors."""
-    site = _Site(
-        torch.cat(outcome.iterate.tensors(), -1),
-        model,
-        outcome.metric,
-        outcome.status < Status.INFEASIBLE,
-        outcome.residual.nan_to_num(1.0).clamp(min(tol, 1e-4), 1e-4),
-    )
-    return unpack(model, _Solution.apply(site.skeleton(), *site.tensors()))
+def differentiable(model: Model, outcome: Outcome, tol: float) -> tuple[Iterate, Tensor]:
+    """The outcome's iterate and objective, as functions of the model's tensors."""
+    whole, part = outcome.iterate, _used_submatrix(model, outcome, tol)
+    if part is not None:
+        model, outcome = part.model(model), outcome.replace(iterate=part.point(whole))
+    known = *outcome.iterate.tensors(), outcome.objective, outcome.status, outcome.residual
+    skeleton, tensors = model.taken_apart()
+    *point, objective = _Solution.apply(_Setting(skeleton, tol, outcome.faces), *known, *tensors)
+    return Iterate(*point) if part is None else part.embedded(Iterate(*point), whole), objective
+
+
+def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | None:
+    """Empty rows stay empty, and their multipliers are not unique, so derivatives leave them out."""
+    if not has_submatrices(model):
+        return None
+    order = model.p.shape[-1]
+
+    def rows(z: Tensor, x: Tensor) -> list[Tensor]:
+        used, score = used_rows(z, order, tol), x[:, :: order + 1].nan_to_num(0.0)
+        return [leading_rows(used, score, min(int(used.sum(-1).max()) + 1, order))]
+
+    (found,) = Kernel(rows)(outcome.iterate.z, outcome.iterate.x)
+    return Submatrix(found, order) if found.shape[-1] <= SUBMATRIX_SHARE * order else None
+
+
+@dataclass(frozen=True)
+class _Setting:
+    model: Model  # a skeleton
+    tol: float
+    faces: list[Face]
+
+    def objective(self, x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
+        return (self.model.with_tensors(theta).objective(x, z),)
+
+    def site(
+        self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
+    ) -> _Site:
+        def metric(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
+            like = torch.zeros_like(x[:, :1])
+            return metric_for(self.model.with_tensors(theta), like, Iterate(x, y, z)).tensors()
+
+        found = Kernel(metric, own=frozenset([1, 2]))(*(t.detach() for t in (x, y, z, *theta)))
+        accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
+        model, usable = self.model.with_tensors(theta), status < Status.INFEASIBLE
+        return _Site(torch.cat([x, y, z], -1), model, Metric(*found), usable, accuracy)
 
 
 @dataclass(eq=False)
@@ -40,51 +97,98 @@ class _Site(Batched):
         site = self.with_tensors(tensors)
         return (conditions(site.model, site.metric, site.w),)
 
+    def gradients(self, wanted: list[int], incoming: Tensor) -> Sequence[Tensor]:
+        """In the tensors `wanted` of the model."""
+        (site, tensors), places = self.taken_apart(), [1 + k for k in wanted]
+
+        def pulled(*all_: Tensor) -> Sequence[Tensor]:
+            adjoint = _InverseJacobian.apply(site, True, all_[-1], *all_[:-1])
+            return pullback(site.conditions, all_[:-1], places, [-adjoint])
+
+        return Kernel(pulled, tuple(places), frozenset([*places, len(tensors)]))(*tensors, incoming)
+
+    def change(self, moving: list[int], tangents: list[Tensor]) -> Tensor:
+        """Of w, as the tensors `moving` of the model change."""
+        (site, tensors), places = self.taken_apart(), [1 + k for k in moving]
+        count = len(tensors)
+
+        def pushed(*all_: Tensor) -> Sequence[Tensor]:
+            (push,) = pushforward(site.conditions, all_[:count], places, all_[count:])
+            return [_InverseJacobian.apply(site, False, -push, *all_[:count])]
+
+        own = frozenset([*places, *range(count, count + len(places))])
+        return Kernel(pushed, (), own)(*tensors, *tangents)[0]
+
+
+_KNOWN = 6  # x, y, z, the objective, the status and the residual come before θ
+
 
 class _Solution(torch.autograd.Function):
-    """w, which is known already, as a function of θ."""
+    """x, y, z and the objective, which are known already, as functions of θ."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(skeleton: _Site, w: Tensor, *rest: Tensor) -> Tensor:
-        return w.clone()
+    def forward(*inputs: Any) -> tuple[Tensor, ...]:
+        return tuple(tensor.clone() for tensor in inputs[1:5])
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple, output: Tensor) -> None:
-        ctx.skeleton = inputs[0]
+    def setup_context(ctx: Any, inputs: tuple, output: tuple) -> None:
+        ctx.setting = inputs[0]
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(output, *inputs[2:])
-        ctx.save_for_forward(output, *inputs[2:])
+        ctx.save_for_backward(*output[:3], *inputs[5:])
+        ctx.save_for_forward(*output[:3], *inputs[5:])
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor | None) -> tuple:
-        site, tensors = ctx.skeleton, ctx.saved_tensors
-        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1:]) if needed and k]
+    def backward(ctx: Any, *incoming: Any) -> tuple:
+        setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
+        wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
+        pulls, totals = list(incoming[:3]), [None] * len(theta)
+        if incoming[3] is not None:
+            direct = Kernel(setting.objective, own=frozenset([1]))
+            x_pull, z_pull, *totals = direct.reverse(
+                [x, z, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
+            )
+            pulls = [_sum(pulls[0], x_pull), pulls[1], _sum(pulls[2], z_pull)]
 
-        def gradients(*all_: Tensor) -> Sequence[Tensor]:
-            *at, incoming = all_
-            adjoint = _InverseJacobian.apply(site, True, incoming, *at)
-            return pullback(site.conditions, at, wanted, [-adjoint])
-
-        found = {}
-        if gradient is not None:
-            kernel = Kernel(gradients, tuple(wanted), frozenset([*wanted, len(tensors)]))
-            found = dict(zip(wanted, kernel(*tensors, gradient)))
-        return None, *(found.get(k) for k in range(len(tensors)))
+        is_left: Any = any(pull is not None for pull in pulls)
+        if is_left and setting.faces and not torch.is_grad_enabled() and is_plain_autograd():
+            found, is_left = on_faces(
+                setting.model, theta, wanted, setting.faces, Iterate(x, y, z), pulls
+            )
+            totals = list(map(_sum, totals, found))
+        if is_left is not False:
+            site = setting.site(x, y, z, status, residual, *theta)
+            whole = torch.cat(
+                [torch.zeros_like(v) if g is None else g for v, g in zip((x, y, z), pulls)], -1
+            )
+            if is_left is not True:
+                site, whole = site.select(is_left), whole[is_left]
+            for k, gradient in zip(wanted, site.gradients(wanted, whole)):
+                if is_left is not True and len(theta[k]) > 1:
+                    gradient = torch.zeros_like(theta[k]).index_copy_(0, is_left, gradient)
+                totals[k] = _sum(totals[k], gradient)
+        return *[None] * (1 + _KNOWN), *totals
 
     @staticmethod
-    def jvp(ctx: Any, _: None, __: Any, *rest: Any) -> Tensor:
-        site = ctx.skeleton
-        tangents: list[Any] = [None, *rest]
-        count, moving = len(tangents), moving_arguments(tangents)
+    def jvp(ctx: Any, *given: Any) -> tuple[Tensor, ...]:
+        setting, (x, _, z, *_), theta = ctx.setting, ctx.saved_tensors, ctx.saved_tensors[5:]
+        moving = moving_arguments(given[1 + _KNOWN :])
+        tangents = [given[1 + _KNOWN + k] for k in moving]
+        change = setting.site(*ctx.saved_tensors).change(moving, tangents)
+        dx, dy, dz = (part.clone() for part in unpack(setting.model, change).tensors())
+        objective = Kernel(setting.objective, own=frozenset([1]))
+        return (
+            dx,
+            dy,
+            dz,
+            *objective.forward([x, z, *theta], [0, 1, *(2 + k for k in moving)], dx, dz, *tangents),
+        )
 
-        def change(*all_: Tensor) -> Sequence[Tensor]:
-            (push,) = pushforward(site.conditions, all_[:count], moving, all_[count:])
-            return [_InverseJacobian.apply(site, False, -push, *all_[:count])]
 
-        kernel = Kernel(change, (), frozenset([*moving, *range(count, count + len(moving))]))
-        return kernel(*ctx.saved_tensors, *(tangents[k] for k in moving))[0]
+def _sum(first: Any, second: Any) -> Any:
+    """Of gradients, of which None stands for zero."""
+    return second if first is None else first if second is None else first + second
 
 
 class _InverseJacobian(torch.autograd.Function):

@@ -2,7 +2,6 @@
 
 from .buckets import build_in_buckets
 from .choice import build_direct
-from .cholesky import Cholesky
 from .system import DirectSolver, System
 
-__all__ = ["Cholesky", "DirectSolver", "System", "build_direct", "build_in_buckets"]
+__all__ = ["DirectSolver", "System", "build_direct", "build_in_buckets"]

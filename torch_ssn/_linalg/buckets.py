@@ -35,6 +35,7 @@ class _Buckets:
     def __init__(self, system: System, order: Tensor, count: int) -> None:
         self.buckets, self.inverse = (order[:count], order[count:]), order.argsort()
         self.solvers = [build_solver(system.select(items)) for items in self.buckets]
+        self.name = self.solvers[-1].name
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         dx, dy = zip(

@@ -22,6 +22,7 @@ LinearMap = Callable[[Tensor], Tensor]
 
 
 class _Iterative:
+    name = "cg"
     allowance: float = math.inf  # steps left, over all solves
 
     def _iterate(
@@ -90,6 +91,10 @@ class CGThenDirect:
     ) -> None:
         self.iterative, self.factor = iterative, cache(factor)
         iterative.allowance = steps
+
+    @property
+    def name(self) -> str:
+        return "cg" if self.iterative.allowance >= 1 else self.factor().name
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         if self.iterative.allowance >= 1:

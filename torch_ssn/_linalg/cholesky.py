@@ -21,6 +21,8 @@ _MOST_REFINEMENTS = 6
 class PrimalSchur:
     """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
 
+    name = "dense"
+
     def __init__(self, system: System, W: Factor) -> None:
         self.system, self.W, self.root = system, W, system.H.map(Tensor.rsqrt)
         self.image = _image(system.K, W, system.sigma)
@@ -53,6 +55,8 @@ class PrimalSchur:
 
 class NormalSchur:
     """`PrimalSchur` for a diagonal H and no Q, where WᵀKᵀH⁻¹KW can be had without KW."""
+
+    name = "dense"
 
     @staticmethod
     def of_selection(system: System, W: Factor) -> NormalSchur:
@@ -88,6 +92,8 @@ class NormalSchur:
 
 class _RowSchur(ABC):
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
+
+    name = "dense"
 
     def __init__(self, system: System, matrix: Tensor) -> None:
         if isinstance(system.H, Diagonal):

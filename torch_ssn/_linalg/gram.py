@@ -36,12 +36,12 @@ class _Block(NamedTuple):
         matrix = self.matrix
         if not isinstance(matrix, Congruence):
             return self._by_rows()
-        if matrix.basis.shape[1] > 1 and len(matrix.basis) * self.m * self.size <= 4 * _PIECE:
+        if matrix.root.shape[1] > 1 and len(matrix.root) * self.m * self.size <= 4 * _PIECE:
             return self._by_cones(matrix)
         return self._by_pairs(matrix) if self._pairs_cost() < self._rows_cost() else self._by_rows()
 
     def _pairs_cost(self) -> float:
-        fits = isinstance(self.matrix, Congruence) and self.matrix.basis.shape[1] == 1
+        fits = isinstance(self.matrix, Congruence) and self.matrix.root.shape[1] == 1
         pairs = len(self.entries.rows) ** 2
         small = self.m * len(self.entries.rows) <= 16 * _PIECE
         return 6 * STREAMING * pairs if fits and small else torch.inf
@@ -52,7 +52,7 @@ class _Block(NamedTuple):
     def _by_pairs(self, matrix: Congruence) -> Tensor:
         """Entries (a, b) and (c, d) of two rows contribute (X_ac X_bd + X_ad X_bc)/2."""
         rows, columns, values = self.entries
-        X, order = matrix.matrices[:, 0], matrix.basis.shape[-1]
+        X, order = matrix.matrices[:, 0], matrix.root.shape[-1]
         a, b = columns // order, columns % order
         with_a, with_b = X[..., a], X[..., b]
         total, halves = X.new_zeros(len(X), self.m, self.m), values.unsqueeze(1) / 2
@@ -76,7 +76,7 @@ class _Block(NamedTuple):
     def _local_rows(self) -> tuple[Tensor, Tensor]:
         """The rows that meet each cone, (C, r), and their symmetric matrices, (B, C, r, n, n)."""
         assert isinstance(self.matrix, Congruence)
-        (rows, columns, values), (count, order) = self.entries, self.matrix.basis.shape[1:3]
+        (rows, columns, values), (count, order) = self.entries, self.matrix.root.shape[1:3]
         cones, within = columns // order**2, columns % order**2
         meets = torch.zeros(count, self.m, dtype=torch.bool, device=rows.device)
         meets[cones, rows] = True
@@ -104,7 +104,7 @@ class _Block(NamedTuple):
 def _blocks(K: Operator, D: Jacobian, like: Tensor) -> Iterator[_Block]:
     starts, parts = zip(*leaves(D))
     for start, stop, part in zip(starts, (*starts[1:], K.size[1]), parts):
-        order = part.basis.shape[-1] if isinstance(part, Congruence) else 1
+        order = part.root.shape[-1] if isinstance(part, Congruence) else 1
         cached = partial(_cached, K, f"{start} {stop} {order}")
         entries = cached("cut", partial(_cut, K, like, start, stop, order))
         if len(entries.rows):

@@ -97,6 +97,8 @@ def _has_runs(part: Segments) -> bool:
 
 
 class SparseLDL:
+    name = "sparse"
+
     def __init__(self, system: System, analysis: Analysis) -> None:
         (self.m, self.n), batch = system.K.size, len(system.sigma)
         diagonals, couplings, pivots = [], [], []

@@ -50,6 +50,10 @@ class Refined(NamedTuple):
 
 
 class LinearSolver(Protocol):
+    @property
+    def name(self) -> str:
+        """As in the `linear_solver` setting."""
+
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """(dx, dy). An iterative solver may leave a residual of norm `error`, (B, 1)."""
 

@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._barriers import smoothed
-from .._core import ENTRYWISE, Frame, Input, Shape, anywhere, describe, is_varied, join
+from .._core import ENTRYWISE, Frame, Input, Shape, anywhere, describe, is_varied, join, reshaped
 from .._solver import Model, Settings
 from ..atoms import Atom, Box, SquaredL2
-from ..atoms._internal import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of
+from ..atoms._internal import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of, smoothed
 from ..operators import Identity, Operator
 from ..operators._internal import Grid
 from .convexity import convex_quadratic
@@ -30,22 +30,26 @@ class Layout:
     duals: tuple[Shape, ...]  # of the constraints and terms, which are the first rows of K
 
     def variables(self, x: Tensor) -> Any:
-        blocks = dict(zip(self.blocks, self.unflatten(x, tuple(self.blocks.values()))))
+        """Copies, since users may change them in place."""
+        blocks = dict(zip(self.blocks, self.unflatten(x, tuple(self.blocks.values()), copy=True)))
         return blocks.get(None, blocks)
 
-    def unflatten(self, flat: Tensor, shapes: tuple[Shape, ...]) -> tuple[Tensor, ...]:
-        blocks, start = [], 0
+    def unflatten(self, flat: Tensor, shapes: tuple[Shape, ...], copy: bool = False) -> tuple:
+        blocks, start, frame = [], 0, self.frame
         for shape in shapes:
-            block = flat.narrow(-1, start, math.prod(shape))
-            blocks.append(block.reshape(self.frame.batch_shape + shape).to(self.frame.result_dtype))
-            start += math.prod(shape)
+            size = math.prod(shape)
+            block = flat if size == flat.shape[-1] else flat.narrow(-1, start, size)
+            blocks.append(
+                reshaped(block, frame.batch_shape + shape).to(frame.result_dtype, copy=copy)
+            )
+            start += size
         return tuple(blocks)
 
 
 class Compiled(NamedTuple):
     model: Model
     layout: Layout
-    crossed: Tensor | None  # (B, 1): items with a lower bound above its upper one
+    crossed: Tensor | None  # (B or 1, 1): the items with a lower bound above its upper one, if any
 
 
 class _Row(NamedTuple):
@@ -96,13 +100,16 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
 
     widths = tuple(math.prod(block.shape) for block in blocks.values())
     heights = tuple(math.prod(atom.shape) for atom in g)
+    Q, Q_root = _quadratic_part(blocks, widths, frame)
     model = Model(
         BlockSum.of(p),
         BlockSum.of(g),
         Grid.of(K, heights, widths),
         _linear_part(blocks, widths, frame),
-        _quadratic_part(blocks, widths, frame),
+        Q,
         settings.linear_solver,
+        settings.smoothing,
+        Q_root,
     )
     if settings.smoothing:
         mu = frame.tensor([[settings.smoothing]])
@@ -162,25 +169,27 @@ def _linear_part(blocks: dict[Any, Block], widths: tuple[int, ...], frame: Frame
     parts = [
         frame.flatten(0.0 if b.c is None else b.c, ENTRYWISE, b.shape) for b in blocks.values()
     ]
-    return join(parts, widths)
+    return parts[0] if len(parts) == 1 and parts[0].shape[-1] == widths[0] else join(parts, widths)
 
 
 def _quadratic_part(
     blocks: dict[Any, Block], widths: tuple[int, ...], frame: Frame
-) -> Operator | None:
+) -> tuple[Operator | None, Tensor | None]:
+    """Q, and its Cholesky factor if the check of convexity has found one."""
     parts = {
         (j, j): convex_quadratic(block.Q, block.shape, frame)
         for j, block in enumerate(blocks.values())
         if block.Q is not None
     }
-    return Grid.of(parts, widths, widths) if parts else None
+    if not parts or len(blocks) == 1:
+        return parts.get((0, 0), (None, None))
+    return Grid.of({place: Q for place, (Q, _) in parts.items()}, widths, widths), None
 
 
 def _crossed(boxes: list[Box], frame: Frame) -> Tensor | None:
-    if not boxes:
+    # The difference is NaN where both sides are the same infinity.
+    rooms = [(box.upper.detach() - box.lower.detach()).amin(-1, keepdim=True) for box in boxes]
+    if not rooms or frame.batch_size == 0:
         return None
-    crossed = torch.zeros(frame.batch_size, 1, dtype=torch.bool, device=frame.device)
-    for box in boxes:
-        empty = (box.lower > box.upper) | (box.lower == math.inf) | (box.upper == -math.inf)
-        crossed = crossed | empty.any(-1, keepdim=True)
-    return crossed
+    crossed = ~(reduce(torch.minimum, rooms) >= 0)
+    return crossed if anywhere(crossed) else None

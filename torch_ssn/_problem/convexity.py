@@ -7,39 +7,47 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import Frame, Kernel, Shape, dot, norm, random_like, scatter_sum
+from .._core import Frame, Kernel, Shape, dot, is_transformed, norm, random_like, scatter_sum
 from ..operators import Dense, Identity, Operator, Sparse
-from ..operators._internal import Entries
+from ..operators._internal import BoundSparse, Entries
 
 _DENSE_CHECK_LIMIT = 300  # the order up to which any operator is checked as a dense matrix
 _LANCZOS_STEPS = 40
 
 
-def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> Operator:
-    """The symmetric part of Q, bound."""
+def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> tuple[Operator, Tensor | None]:
+    """The symmetric part of Q, bound, and its Cholesky factor if it is dense and safely definite."""
     n, image = math.prod(shape), given.output_shape(shape)
     if math.prod(image) != n:
         raise ValueError(f"Q must be square, but it maps shape {shape} to shape {image}")
     Q = given.bind(shape, frame)
-    if isinstance(Q, Identity):
-        return Q
-    Q = _symmetric_part(Q, frame)
-    if frame.batch_size == 0:
-        return Q
-    # Data that was rounded to six or seven digits leaves a singular Q slightly indefinite.
-    slack = 2e-6 * n**0.5
-    like = frame.tensor(0.0).expand(Q.batch_size(), 1)
-    check = _fails_cholesky if Q.is_dense or n <= _DENSE_CHECK_LIMIT else _has_negative_ritz
+    if frame.batch_size == 0 or (isinstance(Q, Identity) and n > _DENSE_CHECK_LIMIT):
+        return Q, None
+    Q = Q if isinstance(Q, Identity) else _symmetric_part(Q, frame)
+    (skeleton, tensors), is_small = Q.taken_apart(), Q.is_dense or n <= _DENSE_CHECK_LIMIT
+    like = torch.zeros(max(map(len, tensors), default=1), 1, dtype=frame.dtype, device=frame.device)
 
-    def verify(like: Tensor, *tensors: Tensor) -> tuple[Tensor]:
-        indefinite = check(Q.with_tensors(tensors), slack, like)
+    def verify(like: Tensor, *tensors: Tensor) -> list[Tensor]:
+        Q = skeleton.with_tensors(tensors)
+        if is_small and (root := _definite_root(Q.to_dense(like))) is not None:
+            return [like, root]
+        # Data that was rounded to six or seven digits leaves a singular Q slightly indefinite.
+        indefinite = (_fails_cholesky if is_small else _has_negative_ritz)(Q, 2e-6 * n**0.5, like)
         if indefinite.any():
             where = f" (item {int(indefinite.nonzero()[0])} of the batch)" * (len(like) > 1)
             raise ValueError(f"Q must be positive semidefinite, but it is indefinite{where}")
-        return (indefinite,)
+        return [like]
 
-    Kernel(verify)(like, *(tensor.detach() for tensor in Q.tensors()))
-    return Q
+    _, *root = (Kernel(verify) if is_transformed() else verify)(
+        like, *(t.detach() for t in tensors)
+    )
+    return Q, root[0] if root else None
+
+
+def _definite_root(matrix: Tensor) -> Tensor | None:
+    root, failed = torch.linalg.cholesky_ex(matrix.mT)
+    pivots = root.diagonal(dim1=-2, dim2=-1).square() / matrix.diagonal(dim1=-2, dim2=-1)
+    return root if (pivots.amin(-1) - failed).min() > torch.finfo(root.dtype).eps ** 0.6 else None
 
 
 def _symmetric_part(Q: Operator, frame: Frame) -> Operator:
@@ -47,7 +55,7 @@ def _symmetric_part(Q: Operator, frame: Frame) -> Operator:
         return Q.replace(matrix=(Q.matrix + Q.matrix.mT).mul_(0.5))
     if not isinstance(Q, Sparse):
         return _Symmetric(Q)
-    return Q._with_entries(_mirrored(Q.entries(frame.tensor([[0.0]]))))
+    return BoundSparse.of(_mirrored(Q.entries(frame.tensor([[0.0]]))), *Q.size)
 
 
 def _mirrored(own: Entries) -> Entries:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import math
+from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from .._core import Status
+from .._core import Shape, Status
+from .._solver import StageRecord
 
 
 class WarmStart(NamedTuple):
@@ -16,6 +19,7 @@ class WarmStart(NamedTuple):
     x: Tensor
     y: Tensor
     z: Tensor
+    shapes: tuple[Shape, ...] = ()  # of the constraints and terms, which come first in y and z
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,19 +36,34 @@ class Solution:
     residual: Tensor
     """The largest relative KKT residual or gap."""
     iterations: Tensor
-    """Newton steps."""
+    """Newton steps, those of inner solves included."""
     intercept: Tensor | None = None
     """Of a regression model; zero unless one was fitted."""
     _state: WarmStart | None = field(default=None, repr=False)
+    trace: tuple[StageRecord, ...] = field(default=(), repr=False, kw_only=True)
+    """One record for each stage that ran."""
 
     @property
     def solved(self) -> Tensor:
         return self.status == Status.SOLVED
 
+    @property
+    def arguments(self) -> tuple[Tensor, ...]:
+        """op x for each constraint, then for each term, as its prox leaves it.
+
+        Each is within the tolerance of op x, lies in the domain, and has exact zeros. They carry
+        no gradient.
+        """
+        if self._state is None:
+            return ()
+        z, shapes = self._state.z.to(self.residual.dtype), self._state.shapes
+        starts = accumulate(map(math.prod, shapes), initial=0)
+        blocks = (z.narrow(-1, start, math.prod(shape)) for start, shape in zip(starts, shapes))
+        return tuple(
+            v.reshape(self.status.shape + shape).clone() for v, shape in zip(blocks, shapes)
+        )
+
     def _as_start(self) -> Solution:
         """A copy that holds no autograd graph, and only what a warm start reads."""
-        parts: dict[str, Any] = {
-            name: value.detach() if isinstance(value, Tensor) and not name.startswith("_") else None
-            for name, value in vars(self).items()
-        }
-        return replace(self, **{**parts, "x": None, "_state": self._state})
+        nothing: Any = None
+        return Solution(nothing, (), nothing, nothing, nothing, nothing, _state=self._state)

@@ -8,10 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Kernel, SolverError, Status, anywhere, eager, inspect, is_tracked, warn
+from .._core import (
+    Kernel,
+    SolverError,
+    Status,
+    anywhere,
+    eager,
+    inspect,
+    is_tracked,
+    is_transformed,
+    warn,
+)
 from .._implicit import differentiable
-from .._solver import Iterate, Model, Outcome, Settings, Task, minimize
-from .compile import Layout, compile_problem
+from .._solver import TRACE_HEADER, Iterate, Model, Outcome, Settings, StageRecord, Task, minimize
+from .compile import compile_problem
 from .problem import Problem
 from .solution import Solution, WarmStart
 
@@ -30,38 +40,54 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
     options = Settings.of(settings)
     model, layout, crossed = compile_problem(problem, options)
-    like = layout.frame.tensor(0.0).expand(layout.frame.batch_size, 1)
-    outcome = _minimize(Task(like, model, crossed, _start(warm_start, model, like)), options)
-    if len(like) and is_tracked(*model.tensors()):
-        outcome.iterate = differentiable(model, outcome, options.tolerance(like.dtype))
-    elif is_tracked(*model.tensors()):  # an empty batch has zero gradients, as in torch.nn
-        outcome.iterate.x = outcome.iterate.x + sum(t[:0].sum() for t in model.tensors())
-    solution = _solution(model, layout, outcome)
-    report_failures(solution, options.on_failure)
+    frame = layout.frame
+    like = torch.zeros(frame.batch_size, 1, dtype=frame.dtype, device=frame.device)
+    task = Task(like, model, _start(warm_start, model, like))
+    outcome, trace = _minimize(task, crossed, options, frame.rounding)
+    at, objective, tensors = outcome.iterate, outcome.objective, model.tensors()
+    if not is_tracked(*tensors):
+        tracked = at
+    elif len(like):
+        tracked, objective = differentiable(model, outcome, options.tolerance(like.dtype))
+    else:  # an empty batch has zero gradients, as in torch.nn
+        tracked = at.replace(x=at.x + sum(t[:0].sum() for t in tensors))
+        objective = tracked.x.sum(-1)
+    for status, value in ((Status.INFEASIBLE, math.inf), (Status.UNBOUNDED, -math.inf)):
+        if status in outcome.statuses:
+            objective = torch.where(outcome.status == status, value, objective.view(-1, 1))
+    solution = Solution(
+        x=layout.variables(tracked.x),
+        duals=layout.unflatten(-tracked.y, layout.duals),
+        objective=objective.reshape(frame.batch_shape).to(frame.result_dtype),
+        status=outcome.status.reshape(frame.batch_shape).clone(),
+        residual=outcome.residual.reshape(frame.batch_shape).to(frame.result_dtype, copy=True),
+        iterations=outcome.iterations.reshape(frame.batch_shape),
+        trace=trace,
+        _state=WarmStart(at.x, at.y, at.z, layout.duals),
+    )
+    if options.verbose:
+        print(TRACE_HEADER, *trace, sep="\n")
+    if outcome.statuses - {Status.SOLVED}:
+        report_failures(solution, options.on_failure)
     return solution
 
 
-def _minimize(task: Task, settings: Settings) -> Outcome:
-    skeleton = task.skeleton()
+def _minimize(
+    task: Task, crossed: Tensor | None, settings: Settings, rounding: float
+) -> tuple[Outcome, tuple[StageRecord, ...]]:
+    """On plain tensors. What the solver keeps on the host comes back beside the kernel."""
+    (skeleton, tensors), found = task.taken_apart(), []
 
     def run(*plain: Tensor) -> list[Tensor]:
         with torch.inference_mode():  # small operations are a tenth faster in it
-            outcome = minimize(skeleton.with_tensors(plain), settings)
-        return [tensor.clone() for tensor in outcome.tensors()]
+            empty = None if crossed is None else plain[-1].expand_as(plain[0])
+            found[:] = minimize(skeleton.with_tensors(plain), empty, settings, rounding)
+        return [tensor.clone() for tensor in found[0].tensors()]
 
-    return Outcome.of(Kernel(run)(*(tensor.detach() for tensor in task.tensors())))
-
-
-def _objective(model: Model, at: Iterate) -> Tensor:
-    if len(at.x) == 0:
-        return at.x.sum(-1)
-    skeleton = model.skeleton()
-
-    def value(x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
-        model = skeleton.with_tensors(theta)
-        return (model.objective(x, z, None if torch.is_grad_enabled() else model.sparse_image(x)),)
-
-    return Kernel(value, own=frozenset([1]))(at.x, at.z, *model.tensors())[0]
+    tensors = [tensor.detach() for tensor in tensors] + ([] if crossed is None else [crossed])
+    results = Kernel(run)(*tensors) if is_transformed() else run(*tensors)
+    outcome = found[0].with_tensors(results)
+    return outcome.replace(faces=[]) if is_transformed() else outcome, found[1]
 
 
 def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:
@@ -70,23 +96,7 @@ def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | No
         return None
     if len(state.x) not in (1, len(like)):
         return None
-    return Iterate(*(part.to(like).expand(len(like), -1) for part in state))
-
-
-def _solution(model: Model, layout: Layout, outcome: Outcome) -> Solution:
-    frame, at, status = layout.frame, outcome.iterate, outcome.status.squeeze(-1)
-    objective = _objective(model, at)
-    objective = torch.where(status == Status.INFEASIBLE, math.inf, objective)
-    objective = torch.where(status == Status.UNBOUNDED, -math.inf, objective)
-    return Solution(
-        x=layout.variables(at.x.clone()),  # users may change it in place
-        duals=layout.unflatten(-at.y, layout.duals),
-        objective=objective.reshape(frame.batch_shape).to(frame.result_dtype),
-        status=status.reshape(frame.batch_shape),
-        residual=outcome.residual.reshape(frame.batch_shape).to(frame.result_dtype),
-        iterations=outcome.iterations.reshape(frame.batch_shape),
-        _state=WarmStart(*(part.detach() for part in at.tensors())),
-    )
+    return Iterate(*(part.to(like).expand(len(like), -1) for part in state[:3]))
 
 
 def report_failures(solution: Solution, on_failure: str) -> None:

@@ -1,27 +1,42 @@
-"""The semismooth Newton solver. It sees a `Model` and names no atom."""
+"""The solver: `plan` chooses stages, `run` takes them, and `stopping` judges their points."""
 
-from .driver import Task, chunks, minimize
 from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
-from .metric import Metric
-from .model import Iterate, Model
-from .outcome import Outcome
+from .job import TRACE_HEADER, Outcome, StageRecord
+from .model import Iterate, Model, Task
+from .plan import SUBMATRIX_SHARE, chunks
+from .reduced import Dual, Face, sides_of, slopes_of
+from .run import minimize
+from .scaling import Metric, metric_for
 from .settings import SETTING_NAMES, Settings, check_keywords, precision
+from .working_sets import Submatrix, has_submatrices, leading_rows, used_rows
 
 __all__ = [
+    "Dual",
+    "Face",
     "Iterate",
     "Metric",
     "Model",
     "NewtonSystem",
     "Outcome",
     "SETTING_NAMES",
+    "SUBMATRIX_SHARE",
     "Settings",
+    "StageRecord",
     "Steps",
+    "Submatrix",
+    "TRACE_HEADER",
     "Task",
     "Vector",
     "apply_Q",
     "check_keywords",
     "chunks",
     "evaluate_at",
+    "has_submatrices",
+    "leading_rows",
+    "metric_for",
     "minimize",
     "precision",
+    "sides_of",
+    "slopes_of",
+    "used_rows",
 ]

@@ -14,8 +14,8 @@ from torch import Tensor
 from .._core import Batched, norm, per_item
 from .._linalg import System, build_in_buckets
 from ..jacobians import Jacobian
-from .metric import Metric
 from .model import Iterate, Model
+from .scaling import Metric
 
 
 @dataclass(eq=False)

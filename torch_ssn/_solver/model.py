@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._core import Batched, dot, split
+from .._core import Batched, Shape, dot, split, take
 from ..atoms import Atom
 from ..atoms._internal import parts_of
 from ..operators import Operator
-
-_LARGE, _SPARSE = 1e6, 0.03  # entries of K; the share of its columns that is worth picking out
+from ..operators._internal import Grid
 
 
 @dataclass(eq=False)
@@ -23,28 +23,32 @@ class Model(Batched):
     c: Tensor | None
     Q: Operator | None
     linear_solver: str = "auto"
+    smoothing: float = 0.0  # the weight of the barriers in p and g
+    Q_root: Tensor | None = None  # the Cholesky factor of a small, definite Q; a constant
+
+    def select(self, items: Tensor) -> Model:
+        """What has been derived from the data and kept goes along."""
+        part = super().select(items)
+        for key, value in vars(self).get("_cache", {}).items():
+            if isinstance(value, Batched):
+                part.cached(key, partial(value.select, items))
+        return part
 
     def objective(self, x: Tensor, z: Tensor, image: Tensor | None = None) -> Tensor:
-        """The value at x, where `image` is Kx. Terms with a domain use its stand-in z."""
-        image = self.K.forward(x) if image is None else image
+        """The value at x, (B, 1). Smooth terms take `image`, which is Kx, and the others z."""
         parts, sizes = parts_of(self.g)
         total = self.p.value(x)
-        for part, exact, feasible in zip(parts, split(image, sizes), split(z, sizes)):
+        for k, (part, own) in enumerate(zip(parts, split(z, sizes))):
+            if part.curvature() is not None:
+                image = self.K.forward(x) if image is None else image
+                own = split(image, sizes)[k]
             if not part.indicator:
-                total = total + part.value(exact if part.finite else feasible)
-        if self.c is not None:
-            total = total + dot(self.c, x).squeeze(-1)
-        if self.Q is not None:
-            total = total + dot(x, self.Q.forward(x)).squeeze(-1) / 2
-        return total
-
-    def sparse_image(self, x: Tensor) -> Tensor:
-        """Kx, without reading the columns of a large K that x leaves out. Not for autograd."""
-        if self.K.is_dense and self.K.cost >= _LARGE:
-            index = x.any(0).nonzero().squeeze(-1)
-            if 0 < len(index) <= _SPARSE * x.shape[-1] and (K := self.K.restrict(index)):
-                return K.forward(x[:, index])
-        return self.K.forward(x)
+                total = total + part.value(own)
+        total = total.unsqueeze(-1)
+        if self.Q is None:
+            return total if self.c is None else total + dot(self.c, x)
+        bend = self.Q.forward(x)
+        return total + dot(x, bend / 2 if self.c is None else self.c.add(bend, alpha=0.5))
 
     def pull(self, y: Tensor, v: Tensor | None) -> Tensor:
         """Kᵀy − Qv − c, which is a subgradient of p at the solution."""
@@ -58,6 +62,13 @@ class Model(Batched):
         rows = like.new_zeros(len(like), m)
         return Iterate(like.new_zeros(len(like), n), rows, rows)
 
+    def restricted(self, index: Tensor) -> Model | None:
+        """On the columns `index`, the other entries being 0. It needs Q to be absent."""
+        p, K = self.p.restrict(index), self.K.restrict(index)
+        if p is None or K is None:
+            return None
+        return self.replace(p=p, K=K, c=None if self.c is None else take(self.c, index))
+
 
 @dataclass(eq=False)
 class Iterate(Batched):
@@ -69,5 +80,34 @@ class Iterate(Batched):
 
     def where(self, condition: Tensor, other: Iterate) -> Iterate:
         """These items where `condition`, (B, 1), holds, and those of `other` elsewhere."""
-        pairs = zip(self.tensors(), other.tensors())
+        pairs = (self.x, other.x), (self.y, other.y), (self.z, other.z)
         return Iterate(*(torch.where(condition, mine, theirs) for mine, theirs in pairs))
+
+
+@dataclass(eq=False)
+class Task(Batched):
+    """A batch of problems, and where to begin."""
+
+    like: Tensor  # (B, 1) zeros
+    model: Model
+    start: Iterate | None = None
+
+    def origin(self) -> Iterate:
+        return self.start or self.model.zeros(self.like)
+
+
+def row_operators(model: Model) -> list[Operator]:
+    """K's rows, one for each part of g."""
+    count = len(parts_of(model.g)[0])
+    if count == 1:
+        return [model.K]
+    assert isinstance(model.K, Grid)
+    return [model.K.row(index) for index in range(count)]
+
+
+def image_shape(model: Model, like: Tensor) -> Shape:
+    """(H, W) if some row of K resembles a convolution, and () otherwise."""
+    if model.Q is not None:
+        return ()
+    found = (op.shape[-2:] for op in row_operators(model) if op.symbol(like) is not None)
+    return next(found, ())

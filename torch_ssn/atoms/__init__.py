@@ -1,7 +1,7 @@
 """Convex functions with exact proxes: the p of a `Problem` and the atom of a `Term`."""
 
 from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
-from ._base import Atom
+from ._base import Atom, Kink
 from ._box import Box, Nonnegative
 from ._exponential import Exp, Logistic, LogSumExp
 from ._fused import Fused
@@ -30,6 +30,7 @@ __all__ = [
     "Fused",
     "Group",
     "Huber",
+    "Kink",
     "L1",
     "L12",
     "L1Ball",

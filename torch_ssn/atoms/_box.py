@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core import ENTRYWISE, clip, real_input
 from ..jacobians import Diagonal, Jacobian
-from ._base import Atom
+from ._barriers import Barrier, BoxBarrier, centre_in_box
+from ._base import box_ray, box_support
+from ._smoothing import Smoothable
 
 
-class Box(Atom):
+class Box(Smoothable):
     """The set lower ≤ x ≤ upper. A bound may be None or infinite, and the two may be equal."""
 
     parameters = {"lower": ENTRYWISE, "upper": ENTRYWISE}
@@ -27,10 +30,29 @@ class Box(Atom):
         return x.new_zeros(len(x))
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        if self._mu is not None:
+            return Box.smooth_prox(self, u, step, self._mu)
         return self.prox(u, step), Diagonal(((u > self.lower) & (u < self.upper)).to(u.dtype))
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        if self._mu is not None:
+            return Box.smooth_prox(self, u, step, self._mu)[0]
         return clip(u, self.lower, self.upper)
+
+    def as_box(self) -> tuple[Tensor, Tensor] | None:
+        return (self.lower, self.upper) if self._mu is None else None
+
+    def smooth_prox(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Jacobian]:
+        return centre_in_box(u, step * mu, self.lower, self.upper)
+
+    def _barrier(self, like: Tensor) -> Barrier | None:
+        return BoxBarrier(self.lower, self.upper, math.prod(self.shape))
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return box_support(w, self.lower, self.upper)
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(d[:, :1]), box_ray(d, self.lower, self.upper)
 
 
 class Nonnegative(Box):

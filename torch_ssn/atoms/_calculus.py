@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from .._core import clip, join, split, take
+from .._core import anywhere, clip, is_varied, join, split, take
 from ..jacobians import BlockDiagonal, Diagonal, Jacobian
-from ._base import Atom
+from ._barriers import Barrier, BoxBarrier, KinkBarrier, ShiftedBarrier, joined
+from ._base import Atom, Kink, box_ray, box_support
 
 
 class Zero(Atom):
@@ -27,8 +29,17 @@ class Zero(Atom):
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return u
 
+    def _barrier(self, like: Tensor) -> Barrier:
+        infinity = like.new_full((1, 1), math.inf)
+        return BoxBarrier(-infinity, infinity, math.prod(self.shape))
 
-class _Wrapper(Atom):
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(d[:, :1]), d
+
+
+class Wrapper(Atom):
+    """An atom that modifies one other."""
+
     def __init__(self, atom: Atom) -> None:
         self.atom, self.shape = atom, atom.shape
         self.separable, self.finite, self.indicator = atom.separable, atom.finite, atom.indicator
@@ -43,7 +54,7 @@ class _Wrapper(Atom):
         return self.atom.widen(chosen)
 
 
-class Shifted(_Wrapper):
+class Shifted(Wrapper):
     """f(x − shift)."""
 
     def __init__(self, atom: Atom, shift: Tensor) -> None:
@@ -55,10 +66,27 @@ class Shifted(_Wrapper):
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         x, jacobian = self.atom.linearize(u - self.shift, step)
-        return x + self.shift, jacobian
+        exact = None if torch.is_grad_enabled() else self.atom._shifted_prox(u, self.shift, step)
+        return x + self.shift if exact is None else exact, jacobian
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        return self.atom.prox(u - self.shift, step) + self.shift
+        exact = None if torch.is_grad_enabled() else self.atom._shifted_prox(u, self.shift, step)
+        return self.atom.prox(u - self.shift, step) + self.shift if exact is None else exact
+
+    def as_box(self) -> tuple[Tensor, Tensor] | None:
+        box = self.atom.as_box()
+        return box and (box[0] + self.shift, box[1] + self.shift)
+
+    def _barrier(self, like: Tensor) -> Barrier | None:
+        inner = self.atom._barrier(like)
+        return inner and ShiftedBarrier(inner, self.shift)
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        terms, excess = self.atom.domain_support(w)
+        return torch.cat([terms, (w - excess) * self.shift], -1), excess
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return self.atom.recession(d)
 
     def curvature(self) -> Tensor | None:
         return self.atom.curvature()
@@ -67,7 +95,7 @@ class Shifted(_Wrapper):
         return self.atom.gradient(x - self.shift)
 
 
-class Clipped(_Wrapper):
+class Clipped(Wrapper):
     """f within bounds, where `f.clips_to` them."""
 
     def __init__(self, atom: Atom, lower: Tensor, upper: Tensor) -> None:
@@ -82,6 +110,21 @@ class Clipped(_Wrapper):
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return clip(self.atom.prox(u, step), self.lower, self.upper)
 
+    def as_kink(self) -> Kink | None:
+        kink = self.atom.as_kink()
+        return kink and with_walls(kink, self.lower, self.upper)
+
+    def _barrier(self, like: Tensor) -> Barrier | None:
+        if (kink := self.atom.as_kink()) is None or kink.ridge is not None:
+            return None
+        return KinkBarrier(kink.left, kink.right, self.lower, self.upper, math.prod(self.shape))
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return box_support(w, self.lower, self.upper)
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return self.atom.recession(box_ray(d, self.lower, self.upper))
+
     def restrict(self, index: Tensor) -> Atom | None:
         atom = self.atom.restrict(index)
         if atom is None or (self.lower > 0).any() or (self.upper < 0).any():
@@ -89,7 +132,7 @@ class Clipped(_Wrapper):
         return Clipped(atom, take(self.lower, index), take(self.upper, index))
 
 
-class OnOrthant(_Wrapper):
+class OnOrthant(Wrapper):
     """A sign-symmetric f on x ≥ 0, whose prox is that of f at the positive part."""
 
     def __init__(self, atom: Atom) -> None:
@@ -102,6 +145,12 @@ class OnOrthant(_Wrapper):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self.atom.prox(u.relu(), step)
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(w[:, :1]), w.relu()
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return self.atom.recession(d.relu())
 
     def restrict(self, index: Tensor) -> Atom | None:
         atom = self.atom.restrict(index)
@@ -152,6 +201,25 @@ class BlockSum(Atom):
     def gradient(self, x: Tensor) -> Tensor:
         return torch.cat([part.gradient(block) for part, block in self._with_blocks(x)], -1)
 
+    def as_box(self) -> tuple[Tensor, Tensor] | None:
+        boxes = [box for part in self.parts if (box := part.as_box()) is not None]
+        if len(boxes) < len(self.parts):
+            return None
+        lower, upper = zip(*boxes)
+        return join(list(lower), self.sizes), join(list(upper), self.sizes)
+
+    def _barrier(self, like: Tensor) -> Barrier | None:
+        barriers = [barrier for part in self.parts if (barrier := part._barrier(like))]
+        return joined(barriers) if len(barriers) == len(self.parts) else None
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        terms, excess = zip(*(part.domain_support(own) for part, own in self._with_blocks(w)))
+        return torch.cat(terms, -1), torch.cat(excess, -1)
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        terms, ray = zip(*(part.recession(own) for part, own in self._with_blocks(d)))
+        return torch.cat(terms, -1), torch.cat(ray, -1)
+
     def widen(self, chosen: Tensor) -> Tensor:
         blocks = []
         for part, block, sieves in zip(self.parts, chosen.split(self.sizes), self._sieves(chosen)):
@@ -187,7 +255,7 @@ def map_leaves(atom: Atom, function: Callable[[Atom], Atom]) -> Atom:
     """The same composition, of `function` of each atom that it is made of."""
     if isinstance(atom, BlockSum):
         return atom.replace(parts=tuple(map_leaves(part, function) for part in atom.parts))
-    if isinstance(atom, _Wrapper):
+    if isinstance(atom, Wrapper):
         return atom.replace(atom=map_leaves(atom.atom, function))
     return function(atom)
 
@@ -196,7 +264,7 @@ def leaves_of(atom: Atom) -> list[Atom]:
     """The atoms that it is made of."""
     if isinstance(atom, BlockSum):
         return [leaf for part in atom.parts for leaf in leaves_of(part)]
-    return leaves_of(atom.atom) if isinstance(atom, _Wrapper) else [atom]
+    return leaves_of(atom.atom) if isinstance(atom, Wrapper) else [atom]
 
 
 def anchor(atom: Atom, zeros: Tensor) -> Tensor:
@@ -209,7 +277,7 @@ def anchor(atom: Atom, zeros: Tensor) -> Tensor:
 
 
 def has_one_step(atom: Atom) -> bool:
-    while isinstance(atom, _Wrapper):
+    while isinstance(atom, Wrapper):
         atom = atom.atom
     return not atom.separable and type(atom).tie is Atom.tie
 
@@ -218,3 +286,36 @@ def can_sieve(atom: Atom, device: torch.device) -> bool:
     chosen = torch.zeros(torch.Size(atom.shape).numel(), dtype=torch.bool, device=device)
     chosen[0] = True
     return atom.restrict(atom.widen(chosen).nonzero().squeeze(-1)) is not None
+
+
+def clearance(atom: Atom, v: Tensor) -> Tensor:
+    """Each entry's distance to the nearest of 0, its shift and its bounds. Offsets leave it alone."""
+    if isinstance(atom, BlockSum):
+        return torch.cat([clearance(part, block) for part, block in atom._with_blocks(v)], -1)
+    if isinstance(atom, Shifted):
+        return clearance(atom.atom, v - atom.shift).minimum(v.abs())
+    size = v.abs()
+    for side in (atom.lower, atom.upper) if isinstance(atom, Clipped) else atom.as_box() or ():
+        size = size.minimum((v - side).abs_())
+    return size
+
+
+def barrier_of(p: Atom, g: Atom, like: Tensor) -> Barrier | None:
+    """The barrier of both, on (x, z)."""
+    first = p._barrier(like)
+    second = first and g._barrier(like)
+    return first and second and joined([first, second])
+
+
+def with_walls(kink: Kink, lower: Tensor, upper: Tensor) -> Kink | None:
+    """Bounds that only fix signs, as infinite slopes. None for any others, or if they are learned."""
+    if is_varied(lower) or is_varied(upper):
+        return None
+    if anywhere(((lower != 0) & (lower > -math.inf)) | ((upper != 0) & (upper < math.inf))):
+        return None
+    left = torch.where(lower == 0, -math.inf, kink.left)
+    return Kink(left, torch.where(upper == 0, math.inf, kink.right), kink.ridge)
+
+
+def approximate(atom: Atom) -> Atom:
+    return map_leaves(atom, lambda leaf: leaf.approximate())

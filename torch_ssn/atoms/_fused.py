@@ -20,6 +20,7 @@ class Fused(Atom):
     """lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|, for a vector x."""
 
     parameters = {"lam1": SCALAR, "lam2": SCALAR}
+    homogeneous = True
     masses: Tensor | None = None  # how many equal entries each entry stands for
 
     def __init__(self, lam1: Any = 1.0, lam2: Any = 1.0) -> None:
@@ -111,6 +112,8 @@ def _may_rise(u: Tensor, threshold: Tensor, penalty: Tensor) -> Tensor:
 
 class _FusedWithGaps(Atom):
     """`Fused` on some entries. Each gap between them is one entry, too heavy to move from 0."""
+
+    homogeneous = True
 
     def __init__(self, whole: Fused, index: Tensor) -> None:
         ends = index.new_tensor([-1]), index.new_tensor([whole.shape[0]])

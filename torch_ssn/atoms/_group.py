@@ -37,7 +37,7 @@ class Group(Penalty):
     """
 
     parameters = {"lam": SCALAR, "weights": VECTOR}
-    sign_symmetric = True
+    sign_symmetric = homogeneous = True
 
     def __init__(self, lam: Any = 1.0, groups: Any = None, weights: Any = None) -> None:
         super().__init__(lam)

@@ -35,6 +35,11 @@ class Huber(Penalty):
         x = torch.where(inside, damped, u - strength * self.delta * u.sign())
         return x, Diagonal(torch.where(inside, damping, 1.0))
 
+    def _shifted_prox(self, u: Tensor, shift: Tensor, step: Tensor) -> Tensor:
+        strength = step * self.curvature()
+        reach = strength * self.delta
+        return torch.lerp(shift, u, (1 + strength).reciprocal()).clamp_(u - reach, u + reach)
+
     def curvature(self) -> Tensor:
         return self.lam if self.weights is None else self.lam * self.weights
 

@@ -1,6 +1,7 @@
 """What the rest of the library uses of this package, beyond its public names."""
 
-from ._asymptotics import horizon, support, without_huge
+from ._barriers.base import Aim, Barrier, Move
+from ._barriers.proxes import without_huge
 from ._calculus import (
     BlockSum,
     Clipped,
@@ -8,37 +9,47 @@ from ._calculus import (
     Shifted,
     Zero,
     anchor,
+    approximate,
+    barrier_of,
     can_sieve,
+    clearance,
     has_one_step,
     leaves_of,
-    map_leaves,
     parts_of,
+    with_walls,
 )
 from ._cone_product import ConeProduct
+from ._gauge import as_kernel, dual_norm
 from ._l1 import soft_threshold, weigh
-from ._logarithm import barrier_jacobian, barrier_prox
+from ._smoothing import Smoothable, smoothed
 from ._traced import first_order_only, traced
 
 __all__ = [
+    "Aim",
+    "Barrier",
     "BlockSum",
     "Clipped",
     "ConeProduct",
+    "Move",
     "OnOrthant",
     "Shifted",
+    "Smoothable",
     "Zero",
     "anchor",
-    "barrier_jacobian",
-    "barrier_prox",
+    "approximate",
+    "as_kernel",
+    "barrier_of",
     "can_sieve",
+    "clearance",
+    "dual_norm",
     "first_order_only",
     "has_one_step",
-    "horizon",
     "leaves_of",
-    "map_leaves",
     "parts_of",
+    "smoothed",
     "soft_threshold",
-    "support",
     "traced",
     "weigh",
+    "with_walls",
     "without_huge",
 ]

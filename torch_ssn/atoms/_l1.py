@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._core import ENTRYWISE, SCALAR, all_finite, real_input, take
 from ..jacobians import Diagonal, Jacobian
-from ._base import Atom
+from ._base import Atom, Kink
 
 
 def soft_threshold(u: Tensor, threshold: Tensor) -> Tensor:
@@ -42,6 +42,7 @@ class L1(Atom):
     def __init__(self, lam: Any = 1.0, weights: Any = None, *, ridge: Any = None) -> None:
         self.lam = real_input(lam, "lam", nonnegative=True)
         self.weights = self.ridge = None
+        self.homogeneous = ridge is None
         if weights is not None:
             self.weights = real_input(weights, "weights", nonnegative=True, allow_inf=True)
             self.finite = all_finite(self.weights)
@@ -61,6 +62,14 @@ class L1(Atom):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self._damp(soft_threshold(u, self._threshold(step)), step)
+
+    def _shifted_prox(self, u: Tensor, shift: Tensor, step: Tensor) -> Tensor | None:
+        threshold = self._threshold(step)
+        return shift.clamp(u - threshold, u + threshold) if self.ridge is None else None
+
+    def as_kink(self) -> Kink:
+        penalty = weigh(self.lam, self.weights)
+        return Kink(-penalty, penalty, self.ridge)
 
     def restrict(self, index: Tensor) -> L1:
         weights = None if self.weights is None else take(self.weights, index)

@@ -29,7 +29,7 @@ class L2(Penalty):
     """lam ‖x‖₂, not squared. On a matrix or a tensor it is the Frobenius norm."""
 
     parameters = {"lam": SCALAR}
-    sign_symmetric = True
+    sign_symmetric = homogeneous = True
 
     def value(self, x: Tensor) -> Tensor:
         return (self.lam * _norm(x)).squeeze(-1)
@@ -64,3 +64,6 @@ class L2Ball(Ball):
         inside, divisor = norm < self.radius, nonzero(norm)
         factor = torch.where(inside, 1.0, self.radius / divisor)
         return factor * u, rank_one(factor, u / divisor, inside)
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.radius * torch.linalg.vector_norm(w, dim=-1, keepdim=True), torch.zeros_like(w)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, clip
+from .._core import SCALAR, clip, largest
 from ..jacobians import Diagonal, Jacobian
 from ._common import Penalty, rank_one, signs_of, unit
 from ._l2 import Ball
@@ -25,7 +25,7 @@ class Linf(Penalty):
     """lam · max |xᵢ|."""
 
     parameters = {"lam": SCALAR}
-    sign_symmetric = True
+    sign_symmetric = homogeneous = True
 
     def value(self, x: Tensor) -> Tensor:
         return (self.lam * x.abs().amax(-1, keepdim=True)).squeeze(-1)
@@ -45,6 +45,9 @@ class L1Ball(Ball):
     def restrict(self, index: Tensor) -> L1Ball:
         return self.replace(shape=(len(index),))
 
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.radius * largest(w), torch.zeros_like(w)
+
 
 class LinfBall(Ball):
     """The set |xᵢ| ≤ radius."""
@@ -56,3 +59,6 @@ class LinfBall(Ball):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return clip(u, -self.radius, self.radius)
+
+    def as_box(self) -> tuple[Tensor, Tensor]:
+        return -self.radius, self.radius

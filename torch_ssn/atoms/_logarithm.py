@@ -5,25 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, anywhere, nonzero, safe_sqrt
-from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
+from .._core import SCALAR, anywhere, nonzero
+from ..jacobians import Diagonal, Jacobian
+from ._barriers import barrier_jacobian, barrier_prox, pair_sums
 from ._common import Penalty
 from ._semidefinite import EigenvalueAtom
 
 _LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's last move
-
-
-def barrier_prox(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
-    """The root x ≥ 0 of x² − ux = strength, and r = √(u² + 4 strength). The slope is x/r."""
-    if not torch.is_grad_enabled():
-        root = torch.addcmul(4 * strength, u, u).sqrt_()
-        larger = torch.lerp(root, u.abs(), 0.5)
-        return torch.where(u < 0, strength / larger, larger), root
-    root = safe_sqrt(u.square() + 4 * strength)
-    positive = u >= 0
-    # Each sign of u has its own form that is free of cancellation.
-    larger = (root + torch.where(positive, u, -u)) / 2
-    return torch.where(positive & (larger > 0), larger, strength / nonzero(larger)), root
 
 
 def _barrier(x: Tensor, lam: Tensor) -> Tensor:
@@ -48,6 +36,9 @@ class NegLog(Penalty):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         x, root = barrier_prox(u, step * self.lam)
         return x, Diagonal(x / nonzero(root))
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(w[:, :1]), w.relu()
 
 
 class NegLogDet(Penalty, EigenvalueAtom):
@@ -99,24 +90,13 @@ class _LaggedBasis:
         values, roots = barrier_prox(diagonal, strength)
         diagonal.zero_()
         # Estimate the second-order term.
-        inverse = _pair_sums(roots).reciprocal_()
+        inverse = pair_sums(roots).reciprocal_()
         error = (
             4 * strength / roots * (turned.square().mul_(inverse).div_(roots[..., None, :])).sum(-1)
         )
         move = torch.linalg.matrix_norm(matrices - last)
         if not (torch.linalg.vector_norm(error, dim=-1) <= _LAG * move).all():
             return None
-        turned.mul_(_pair_sums(values)).mul_(inverse)
+        turned.mul_(pair_sums(values)).mul_(inverse)
         diagonal.copy_(values)
         return basis @ turned @ basis.mT
-
-
-def barrier_jacobian(basis: Tensor, values: Tensor, roots: Tensor) -> SymmetricSpectral:
-    """Of `barrier_prox` on eigenvalues, by divided differences that hold for equal ones too."""
-    weights = _pair_sums(values) / nonzero(_pair_sums(roots))
-    slopes = Diagonal(weights.diagonal(dim1=-2, dim2=-1).flatten(1))
-    return SymmetricSpectral(basis, weights, slopes)
-
-
-def _pair_sums(values: Tensor) -> Tensor:
-    return values[..., :, None] + values[..., None, :]

@@ -33,7 +33,7 @@ class _SliceNorms(Penalty):
     """Works on views (B, before, length, after), in which a slice runs along the third axis."""
 
     parameters = {"lam": SCALAR}
-    sign_symmetric = True
+    sign_symmetric = homogeneous = True
     layout: tuple[int, int, int]
     labels: Tensor
 

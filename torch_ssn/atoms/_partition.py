@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import Batched, gather, scatter_sum
+from .._core import Batched, gather, nonzero, safe_sqrt, scatter_sum
+from ..jacobians import Segments
 
 
 class Partition(Batched):
@@ -32,3 +33,34 @@ class Partition(Batched):
     def heads(self, values: Tensor) -> Tensor:
         """The first entry of each group. A single column stands for all."""
         return values if values.shape[-1] == 1 else gather(values, self.first)
+
+
+class Cones(Partition):
+    """Groups that are second-order cones, with the Jordan algebra of those."""
+
+    def __init__(self, labels: Tensor, count: int) -> None:
+        super().__init__(labels, count)
+        self.is_head = torch.zeros_like(labels, dtype=torch.bool).scatter_(-1, self.first, True)
+
+    def tail_norms(self, v: Tensor) -> Tensor:
+        return safe_sqrt(self.sum(v.masked_fill(self.is_head, 0.0).square()))
+
+    def mirrored(self, v: Tensor) -> Tensor:
+        """(t, −z)."""
+        return torch.where(self.is_head, v, -v)
+
+    def root_determinants(self, v: Tensor) -> Tensor:
+        """√(t² − ‖z‖²)."""
+        heads, norms = self.heads(v), self.tail_norms(v)
+        return ((heads - norms) * (heads + norms)).sqrt()
+
+    def product(self, a: Tensor, b: Tensor) -> Tensor:
+        tails = torch.addcmul(self.spread(self.heads(a)) * b, self.spread(self.heads(b)), a)
+        return torch.where(self.is_head, self.spread(self.sum(a * b)), tails)
+
+    def matrix(self, v: Tensor, norms: Tensor, base: Tensor, high: Tensor, low: Tensor) -> Segments:
+        """`base`, but for the eigenvalues `high` and `low` along (1, ±z/‖z‖), where v = (t, z)."""
+        ray = torch.where(self.is_head, 1.0, v / self.spread(nonzero(norms))) * 0.5**0.5
+        ray = ray.masked_fill(self.spread(norms == 0), 0.0)  # all three are equal on the axis
+        eigenvalues = self.spread(high), self.spread(low)
+        return Segments(base, self.labels, self.count, (ray, self.mirrored(ray)), eigenvalues)

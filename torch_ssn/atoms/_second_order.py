@@ -8,20 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Frame, Shape, nonzero, safe_sqrt, whole_numbers
+from .._core import Frame, Shape, nonzero, whole_numbers
 from ..jacobians import Jacobian, Segments
+from ._barriers import Barrier, SecondOrderBarrier, centre_in_cones
 from ._common import Indicator
-from ._partition import Partition
+from ._partition import Cones
+from ._smoothing import Smoothable
 
 
-class SOC(Indicator):
+class SOC(Indicator, Smoothable):
     """The cone of the points (t, z) with ‖z‖₂ ≤ t.
 
     With `sizes`, consecutive blocks of those sizes each lie in such a cone, t first.
     """
 
-    cones: Partition
-    is_head: Tensor
+    cones: Cones
 
     def __init__(self, sizes: Any = None) -> None:
         self.sizes = None if sizes is None else whole_numbers(sizes, "sizes").reshape(1, -1)
@@ -33,22 +34,35 @@ class SOC(Indicator):
         sizes = frame.tensor([[size]] if self.sizes is None else self.sizes, torch.long)
         if sizes.sum() != size:
             raise ValueError(f"sizes add up to {int(sizes.sum())}, but there are {size} entries")
-        cones = Partition(torch.repeat_interleave(sizes[0])[None], sizes.shape[-1])
-        is_head = torch.zeros_like(cones.labels, dtype=torch.bool).scatter_(-1, cones.first, True)
-        return super().bind(shape, frame).replace(sizes=sizes, cones=cones, is_head=is_head)
+        cones = Cones(torch.repeat_interleave(sizes[0])[None], sizes.shape[-1])
+        return super().bind(shape, frame).replace(sizes=sizes, cones=cones)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        if self._mu is not None:
+            return SOC.smooth_prox(self, u, step, self._mu)
         cones = self.cones
         x, factor, norms, beside = self._project(u)
         beside = cones.spread(beside.to(u.dtype))
         # Beside the cone, the projection follows the ray through x and ignores the normal there.
-        ray = torch.where(self.is_head, 1.0, u / cones.spread(nonzero(norms))) * beside * 0.5**0.5
-        normal = torch.where(self.is_head, -ray, ray)
+        ray = torch.where(cones.is_head, 1.0, u / cones.spread(nonzero(norms))) * beside * 0.5**0.5
+        normal = torch.where(cones.is_head, -ray, ray)
         eigenvalues = torch.maximum(factor, beside), factor * (1 - beside)
         return x, Segments(factor, cones.labels, cones.count, (ray, normal), eigenvalues)
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        return self._project(u)[0]
+        return self._project(u)[0] if self._mu is None else SOC.linearize(self, u, step)[0]
+
+    def smooth_prox(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Jacobian]:
+        return centre_in_cones(u, step * mu, self.cones)
+
+    def _barrier(self, like: Tensor) -> Barrier:
+        return SecondOrderBarrier(self.cones)
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.recession(w)  # the cone is its own dual
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(d[:, :1]), self._project(d)[0]
 
     def tie(self, values: Tensor) -> Tensor:
         return self.cones.average(values)
@@ -57,7 +71,7 @@ class SOC(Indicator):
         """The projection, the factor on each z, each ‖z‖, and the cones that u lies beside."""
         cones = self.cones
         heads = cones.heads(u)
-        norms = safe_sqrt(cones.sum(u.masked_fill(self.is_head, 0.0).square()))
+        norms = cones.tail_norms(u)
         beside, upper = norms > heads.abs(), heads > 0
         middle = (heads + norms) / 2
         factor = cones.spread(torch.where(beside, middle / nonzero(norms), upper.to(u.dtype)))

@@ -11,8 +11,10 @@ from torch import Tensor
 from .._core import SCALAR, Frame, Shape, anywhere, real_input, value_range
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ..jacobians._internal import divided_differences
+from ._barriers import Barrier, SemidefiniteBarrier, centre_in_matrices
 from ._base import Atom
 from ._capped_simplex import centring, project_capped_simplex
+from ._smoothing import Smoothable
 from ._subspace import LeadingEigenspace
 
 
@@ -71,13 +73,30 @@ class _LowRankSet(EigenvalueAtom):
         return self.compose(projected[..., -rank:], basis[..., -rank:])
 
 
-class PSD(_LowRankSet):
+class PSD(_LowRankSet, Smoothable):
     """The cone of symmetric positive semidefinite matrices; with shape (C, n, n), C such cones."""
 
     def project(self, eigenvalues: Tensor) -> Tensor:
         return eigenvalues.relu()
 
+    def prox(self, u: Tensor, step: Tensor) -> Tensor:
+        return super().prox(u, step) if self._mu is None else PSD.linearize(self, u, step)[0]
+
+    def smooth_prox(self, u: Tensor, step: Tensor, mu: Tensor) -> tuple[Tensor, Jacobian]:
+        return centre_in_matrices(u, step * mu, self.shape[-1])
+
+    def _barrier(self, like: Tensor) -> Barrier:
+        return SemidefiniteBarrier(self.shape)
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.recession(w)  # the cone is its own dual
+
+    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(d[:, :1]), super().prox(d, d[:, :1])
+
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        if self._mu is not None:
+            return PSD.smooth_prox(self, u, step, self._mu)
         eigenvalues, basis = self.decompose(u)
         order = eigenvalues.shape[-1]
         fewest, most = (int(count) for count in value_range((eigenvalues > 0).sum(-1)))
@@ -130,3 +149,11 @@ class Fantope(_LowRankSet):
         slopes = free.to(u.dtype)[:, None]
         weights = divided_differences(eigenvalues, projected.detach()[:, None], slopes, rank)
         return x, SymmetricSpectral(basis, weights, centring(free[:, :rank], u.dtype))
+
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        eigenvalues = torch.linalg.eigvalsh(self.matrices(w))[:, 0].flip(-1)
+        places = torch.arange(eigenvalues.shape[-1], device=w.device)
+        return eigenvalues * (self.rank - places).clamp(0, 1), torch.zeros_like(w)
+
+    def on_submatrix(self, order: int) -> Fantope:
+        return self.replace(shape=(order, order))

@@ -51,11 +51,15 @@ class Simplex(Indicator):
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return project_simplex(u, self.total)[0]
 
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self.total * w.amax(-1, keepdim=True), torch.zeros_like(w)
+
 
 class Max(Penalty):
     """lam · max xᵢ."""
 
     parameters = {"lam": SCALAR}
+    homogeneous = True
 
     def value(self, x: Tensor) -> Tensor:
         return (self.lam * x.amax(-1, keepdim=True)).squeeze(-1)

@@ -19,6 +19,7 @@ Decomposition = tuple[Tensor, Tensor, Tensor]  # U, the descending σ, and Vᴴ
 
 class _SingularValueAtom(Penalty):
     parameters = {"lam": SCALAR}
+    homogeneous = True
     costly, traceable = True, False
     unfolding: Unfolding
 

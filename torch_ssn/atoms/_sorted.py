@@ -21,7 +21,7 @@ class SortedL1(Penalty):
     """lam Σ wᵢ|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … and the `weights` do not increase."""
 
     parameters = {"lam": SCALAR, "weights": VECTOR}
-    sign_symmetric = True
+    sign_symmetric = homogeneous = True
 
     def __init__(self, lam: Any = 1.0, weights: Any = None) -> None:
         super().__init__(lam)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from torch import Tensor
 
 from .._core import ENTRYWISE, SCALAR, real_input
 from ..jacobians import Diagonal, Jacobian
+from ._barriers import Barrier, QuadraticBarrier
 from ._base import Atom
 
 
@@ -33,3 +35,6 @@ class SquaredL2(Atom):
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.curvature() * x
+
+    def _barrier(self, like: Tensor) -> Barrier:
+        return QuadraticBarrier(self.curvature(), math.prod(self.shape))

@@ -17,6 +17,7 @@ from ._l1 import soft_threshold, survives
 
 class _TopK(Penalty):
     parameters = {"lam": SCALAR}
+    homogeneous = True
 
     def __init__(self, k: int, lam: Any = 1.0) -> None:
         super().__init__(lam)

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core import Kernel
 from ..jacobians import Diagonal, Jacobian
 from ._base import Atom
-from ._calculus import _Wrapper, map_leaves
+from ._calculus import Wrapper, map_leaves
 
 
 def traced(atom: Atom) -> Atom:
@@ -27,7 +27,7 @@ def first_order_only(u: Tensor, name: str) -> Tensor:
     return Kernel(identity)(u)[0]
 
 
-class _Traced(_Wrapper):
+class _Traced(Wrapper):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         x, jacobian = self.atom.linearize(u.detach(), step)
         jacobian = jacobian.map_tensors(Tensor.detach)

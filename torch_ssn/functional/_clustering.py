@@ -41,10 +41,9 @@ class ClusteringSolution(Solution):
     @property
     def labels(self) -> Tensor:
         """(..., n): 0, 1, … in order of appearance, shared along edges whose centroids meet."""
-        assert self._state is not None
-        (n, d), edges = self.x.shape[-2:], self._edges
+        n, edges = self.x.shape[-2], self._edges
         # The penalty's copy of the differences has exact zeros, except on a cluster's very rim.
-        differences = self._state.z[:, n * d :].abs().unflatten(-1, (len(edges), d)).amax(-1)
+        differences = self.arguments[1].abs().amax(-1).reshape(self.status.numel(), len(edges))
         reach = (10 * self.residual.clamp_max(1e-4) * self._spread).reshape(-1, 1)
         labels = []
         for fused in (differences <= reach).cpu().numpy():

@@ -10,15 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import ENTRYWISE, Frame, Kernel, anywhere, describe, dot, eager, largest, nonzero
+from .._core import ENTRYWISE, Frame, anywhere, describe, eager
 from .._problem import Term
 from .._solver import Settings
 from ..atoms import L1, Atom, Group
-from ..atoms._internal import traced
+from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
-
-_MAX_STEPS = 100
-_TRACED_STEPS = 6
 
 
 @eager
@@ -89,45 +86,5 @@ def _pinned(norm: Atom, design: Design) -> L1:
     ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
     with torch.no_grad():
         bound = norm.bind(shape, frame)
-        free = _call(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
+        free = as_kernel(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
     return L1(1.0, torch.where(free, 0.0, ones * math.inf).reshape(*frame.batch_shape, design.n))
-
-
-def dual_norm(norm: Atom, pull: Tensor) -> Tensor:
-    """max ⟨pull, x⟩/norm(x), (B, 1), for a bound atom."""
-    return _call(_dinkelbach, norm, pull) if len(pull) else pull[:, :1]
-
-
-def _call(function: Callable[[Atom, Tensor], Tensor], atom: Atom, u: Tensor) -> Tensor:
-    """`function(atom, u)`, in a form that `torch.func` can transform."""
-    skeleton = atom.skeleton()
-    kernel = Kernel(lambda u, *tensors: [function(skeleton.with_tensors(tensors), u)])
-    return kernel(u, *atom.tensors())[0]
-
-
-def _dinkelbach(norm: Atom, pull: Tensor) -> Tensor:
-    """The prox of t·norm at `pull` has a ratio above t, until t is the maximum and it is zero."""
-
-    def ratio(x: Tensor) -> Tensor:
-        size = norm.value(x).unsqueeze(-1)
-        return dot(pull, x) / torch.where(size > 0, size, math.inf)
-
-    limits = torch.finfo(pull.dtype)
-    with torch.no_grad():
-        best = norm.prox(pull, torch.full_like(pull[:, :1], limits.tiny**0.5))
-        level = ratio(best)
-        for _ in range(_MAX_STEPS):
-            x = norm.prox(pull, level.clamp_min(limits.tiny))
-            better = (ratio(x) > level) & (largest(x) > limits.eps * largest(pull))
-            if not better.any():
-                break
-            best, level = torch.where(better, x, best), torch.where(better, ratio(x), level)
-    if torch.is_grad_enabled():
-        # Second derivatives need those of the maximiser, which is a fixed point of this map. For a
-        # small x the map contracts so strongly that a few steps give them.
-        size = limits.eps**0.2 * largest(pull.detach())
-        best = size * (best / largest(best).clamp_min(limits.tiny))
-        for _ in range(_TRACED_STEPS):
-            level = nonzero(ratio(best))  # kept out of the step, which may meet an infinite weight
-            best = level * traced(norm).prox((best + pull) / level, torch.ones_like(level))
-    return ratio(best)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import anywhere, as_array, eager, nonzero, real_input
+from .._core import anywhere, as_array, eager, inspect, nonzero, real_input
 from .._problem import Problem, Solution, Term, solve
+from .._solver import Settings
 from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
 from ..atoms._internal import first_order_only
 from ..jacobians import Diagonal, SingularSpectral, Unfolding
@@ -97,7 +99,16 @@ def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
 
 
 def _in_two_stages(*data: Any, warm_start: Solution | None = None, **options: Any) -> Solution:
+    began, budget = (
+        time.perf_counter(),
+        Settings.of({k: options.get(k) for k in ("max_iter", "time_limit")}),
+    )
     first = tensor_completion(*data, warm_start=warm_start, **options)
+    # Both solves share the one budget.
+    spent = inspect(first.iterations, lambda steps: int(steps.max()) if steps.numel() else 0)
+    options["max_iter"] = max(budget.max_iter - spent, 0)
+    if budget.time_limit is not None:
+        options["time_limit"] = max(budget.time_limit + began - time.perf_counter(), 0.0)
     correction = tensor_correction(first.x.nan_to_num(0.0, 0.0, 0.0))
     second = tensor_completion(
         *data, correction=correction, warm_start=warm_start or first, **options
@@ -107,6 +118,7 @@ def _in_two_stages(*data: Any, warm_start: Solution | None = None, **options: An
         status=torch.where(first.solved, second.status, first.status),
         residual=torch.maximum(first.residual, second.residual),
         iterations=first.iterations + second.iterations,
+        trace=first.trace + second.trace,
     )
 
 

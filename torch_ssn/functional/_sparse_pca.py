@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import MATRIX, Frame, describe, eager, integer_input, is_transformed, real_input
+from .._core import MATRIX, Frame, describe, eager, integer_input, real_input
 from .._problem import Problem, Solution, Term, solve
 from .._solver import precision
 from ..atoms import L1, Fantope
 from ..atoms._internal import weigh
-from ._pca_sieve import LEAST_ORDER, solve_by_sieving
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +65,11 @@ def sparse_pca(
     diagonal = torch.eye(shape[0], dtype=torch.bool, device=frame.device)
     is_linear = diagonal & penalties.isfinite()
     linear, penalties = (torch.where(own, penalties, 0.0) for own in (is_linear, ~is_linear))
-    is_large = rank == 1 and not frame.batch_shape and len(S) >= LEAST_ORDER
-    is_auto = settings.get("method") in (None, "auto")
-    if is_large and is_auto and penalty.finite and not is_transformed():
-        found = solve_by_sieving(partial(_solve, rank), S - linear, penalties, **settings)
-    else:
-        found = _solve(rank, S - linear, penalties, **settings)
+    terms = [Term(L1(1.0, penalties))]
+    found = solve(Problem(shape, p=Fantope(rank), terms=terms, c=linear - S), **settings)
 
     # The ℓ1 term's copy of X has the exact zeros off the diagonal.
-    assert found._state is not None
-    zeros = (found._state.z == 0).reshape(found.x.shape)
+    zeros = found.arguments[0] == 0
     zeros = (zeros & zeros.mT) | diagonal
     rounding = 10 * found.residual[..., None, None] + torch.finfo(frame.dtype).eps
     empty = zeros.all(-1, keepdim=True) & (found.x.detach() <= rounding)
@@ -89,11 +82,6 @@ def sparse_pca(
         "residual": found.residual.to(dtype),
     }
     return SparsePCASolution(**vars(found) | results, _covariance=(S + S.mT) / 2, _rank=rank)
-
-
-def _solve(rank: int, S: Tensor, penalties: Tensor, **settings: Any) -> Solution:
-    terms = [Term(L1(1.0, penalties))]
-    return solve(Problem(S.shape[-2:], p=Fantope(rank), terms=terms, c=-S), **settings)
 
 
 def square_matrix(value: Any, name: str) -> Any:

@@ -91,7 +91,8 @@ class Operator(Parametrized, ABC):
 
     def to_dense(self, like: Tensor) -> Tensor:
         """The matrix, (B, m, n) or (1, m, n)."""
-        return self.columns(torch.arange(self.size[1], device=like.device)[None], like).mT
+        every = torch.arange(self.size[1], device=like.device)[None]
+        return self.columns(every, like[: self.batch_size()]).mT
 
     def diagonal(self, like: Tensor) -> Tensor:
         """The diagonal of a square operator; its mean, estimated, if the entries are unknown."""

@@ -77,3 +77,10 @@ class Dense(Operator):
     def entries(self, like: Tensor) -> Entries:
         rows, columns = (self.matrix != 0).any(0).nonzero(as_tuple=True)
         return Entries(rows, columns, self.matrix[:, rows, columns])
+
+
+class BoundDense(Dense):
+    """A matrix, (B or 1, m, n), that the library builds for itself, bound from the start."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix, self.shape, self.out_shape = matrix, (matrix.shape[2],), (matrix.shape[1],)

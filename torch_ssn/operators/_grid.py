@@ -74,6 +74,12 @@ class Grid(Operator):
             images.append((i, op.columns(own, like) * (own == local).unsqueeze(-1)))
         return _assemble(images, self.heights, like.new_empty(*index.shape, 0))
 
+    def to_dense(self, like: Tensor) -> Tensor:
+        if len(self.widths) > 1 or len(self.blocks) < len(self.heights):
+            return super().to_dense(like)
+        blocks = [op.to_dense(like) for op in self.blocks]
+        return torch.cat([block.expand(max(map(len, blocks)), -1, -1) for block in blocks], 1)
+
     def restrict(self, index: Tensor) -> Grid | None:
         starts = accumulate(self.widths, initial=0)
         kept = [index[(index >= at) & (index < at + n)] - at for at, n in zip(starts, self.widths)]

@@ -2,8 +2,10 @@
 
 from ._base import Entries
 from ._convert import as_operator
+from ._dense import BoundDense
 from ._grid import Grid
 from ._reordered import Reordered
 from ._row_scaled import RowScaled
+from ._sparse import BoundSparse
 
-__all__ = ["Entries", "Grid", "Reordered", "RowScaled", "as_operator"]
+__all__ = ["BoundDense", "BoundSparse", "Entries", "Grid", "Reordered", "RowScaled", "as_operator"]

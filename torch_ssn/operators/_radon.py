@@ -14,7 +14,7 @@ from ._autograd import linear
 from ._base import Symbol, frequencies
 from ._imaging import ImageOperator
 from ._pattern import Pattern
-from ._sparse import Sparse
+from ._sparse import BoundSparse, Sparse
 
 _STORED_LIMIT = 1 << 23  # entries; the weights of a larger transform are computed in each product
 _CHUNK = 1 << 19  # entries computed at a time
@@ -87,7 +87,7 @@ class Radon(ImageOperator):
         if 2 * len(self.angles) * pixels <= _STORED_LIMIT:
             bins, weights = geometry.footprints(geometry.radians)
             starts = bins.shape[1] * torch.arange(pixels + 1, device=frame.device)
-            stored = Sparse._of_columns(Pattern(starts, bins.flatten(), rays), weights.view(1, -1))
+            stored = BoundSparse(Pattern(starts, bins.flatten(), rays), weights.view(1, -1), True)
         return bound.replace(angles=None, geometry=geometry, stored=stored)
 
     def forward(self, x: Tensor) -> Tensor:

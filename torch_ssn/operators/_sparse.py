@@ -12,7 +12,18 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._core import MATRIX, VECTOR, Frame, Input, Shape, describe, is_sparse, is_tracked, real_input
+from .._core import (
+    MATRIX,
+    VECTOR,
+    Frame,
+    Input,
+    Shape,
+    describe,
+    is_sparse,
+    is_tracked,
+    real_input,
+    stored_coo,
+)
 from ._autograd import linear
 from ._base import Entries, Operator
 from ._pattern import Pattern
@@ -52,14 +63,6 @@ class Sparse(Operator):
                     f"values has shape {tuple(self.values.shape)}, "
                     f"but {name} stores {len(stored)} entries"
                 )
-
-    @staticmethod
-    def _of_columns(pattern: Pattern, values: Tensor) -> Sparse:
-        """A bound operator whose columns are the rows of `pattern`."""
-        shapes = {"shape": (pattern.height,), "out_shape": (pattern.width,)}
-        return object.__new__(Sparse).replace(
-            pattern=pattern, by_columns=True, values=values, **shapes
-        )
 
     def inputs(self, shape: Shape) -> Iterator[Input]:
         if self.values is None:
@@ -116,12 +119,6 @@ class Sparse(Operator):
         if self.by_columns:
             rows, columns = columns, rows
         return Entries(rows, columns, self.values)
-
-    def _with_entries(self, entries: Entries) -> Sparse:
-        """Another bound matrix of the same size."""
-        rows, columns, values = entries.coalesced(self.size[1])
-        pattern = Pattern.of(rows, columns, *self.size)
-        return self.replace(pattern=pattern, by_columns=False, values=values)
 
     def _take_columns(self, index: Tensor) -> tuple[Pattern, Tensor]:
         if self.by_columns:
@@ -186,7 +183,7 @@ def _plain_layout(matrix: Any) -> Any:
 def _stored_values(matrix: Any) -> Any:
     if not isinstance(matrix, Tensor):
         return matrix.data
-    return matrix._values() if _layout(matrix) == "coo" else matrix.values()
+    return stored_coo(matrix)[1] if _layout(matrix) == "coo" else matrix.values()
 
 
 def _read(matrix: Any, values: Any, frame: Frame) -> tuple[Pattern, Tensor, bool]:
@@ -201,7 +198,7 @@ def _read(matrix: Any, values: Any, frame: Frame) -> tuple[Pattern, Tensor, bool
 
     if layout == "coo":
         if is_torch:
-            index = matrix._indices()
+            index = stored_coo(matrix)[0]
         else:
             index = np.stack(matrix.coords if batch_shape else (matrix.row, matrix.col))
         *items, rows, columns = frame.tensor(index, torch.long)
@@ -235,3 +232,17 @@ def _compressed_indices(matrix: Any, frame: Frame) -> tuple[Tensor, Tensor]:
     if _layout(matrix) == "csr":
         return matrix.crow_indices().to(frame.device), matrix.col_indices().to(frame.device)
     return matrix.ccol_indices().to(frame.device), matrix.row_indices().to(frame.device)
+
+
+class BoundSparse(Sparse):
+    """A matrix that the library builds for itself, bound from the start."""
+
+    def __init__(self, pattern: Pattern, values: Tensor, by_columns: bool = False) -> None:
+        self.pattern, self.values, self.by_columns = pattern, values, by_columns
+        sides = (pattern.height,), (pattern.width,)
+        self.shape, self.out_shape = sides if by_columns else sides[::-1]
+
+    @staticmethod
+    def of(entries: Entries, height: int, width: int) -> BoundSparse:
+        rows, columns, values = entries.coalesced(width)
+        return BoundSparse(Pattern.of(rows, columns, height, width), values)

@@ -1,0 +1,138 @@
+"""First derivatives of a reduced problem's solution, from the factors that forward left.
+
+On its face the solution meets linear equations, so the gradients are outer products.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+
+from .._core import norm, partition, times
+from .._solver import Dual, Face, Iterate, Model, sides_of, slopes_of
+
+_LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which its face counts as singular
+
+_Gradient = tuple[Any, Callable[[], Tensor]]  # a function of θ, or None, and the gradient in it
+
+
+def on_faces(
+    skeleton: Model,
+    theta: list[Tensor],
+    wanted: list[int],
+    faces: list[Face],
+    at: Iterate,
+    pulls: list,
+) -> tuple[list, Any]:
+    """The gradients in θ, for the `pulls` on x, y and z, and the items that are left to do.
+
+    Those are indices, or True for all, or False for none.
+    """
+    leaves = [t.detach().requires_grad_(k in wanted) for k, t in enumerate(theta)]
+    model, is_dual = skeleton.with_tensors(leaves), isinstance(faces[0].reduced, Dual)
+    x_pull, y_pull, z_pull = pulls
+    weight = None if is_dual else model.g.curvature()
+    rows = _combined(z_pull, None if weight is None or y_pull is None else weight * y_pull)
+    pull = torch.zeros_like(at.x) if x_pull is None else x_pull
+    pull = pull if rows is None else pull + model.K.adjoint(rows)
+    dx, moves, w, is_left = _adjoints(faces, pull, y_pull if is_dual else None)
+    left = int(is_left.sum())
+    if left:
+        dx, moves = dx.masked_fill(is_left, 0.0), moves.masked_fill(is_left, 0.0)
+        y_pull, z_pull = (v if v is None else v.masked_fill(is_left, 0.0) for v in (y_pull, z_pull))
+        at = at.map_tensors(lambda v: v.masked_fill(is_left, 0.0))
+
+    if is_dual:
+        dy, own = moves[:, : at.y.shape[-1]], []
+        with torch.enable_grad():
+            sides: Any = sides_of(model)
+    else:
+        dz = model.K.forward(dx) if y_pull is None else model.K.forward(dx) + y_pull
+        dy, moves = weight * dz, -dx
+        with torch.enable_grad():
+            sides, slope = slopes_of(model.p, dx), model.g.gradient(at.z.detach())
+        if sides is None:  # its bounds are learned
+            return [None] * len(theta), True
+        own = [(slope, dz.neg), (sides.ridge, lambda: moves * at.x)]
+    dy = _combined(dy, z_pull)
+    with torch.enable_grad():
+        K = model.K.to_dense(dx[:, :1]) if model.K.cost else None
+        Q = model.Q and model.Q.to_dense(dx[:, :1])
+    own += [
+        (sides[0], lambda: moves * (w <= 0)),
+        (sides[1], lambda: moves * (w > 0)),
+        (model.c, dx.neg),
+        (K, lambda: _outer([at.y, -dy], [dx, at.x], len(cast(Tensor, K)))),
+        (Q, lambda: _outer([-dx], [at.x], len(cast(Tensor, Q)))),
+    ]
+    return _in_leaves(leaves, own), left > 0 and partition(is_left, left)[0]
+
+
+def _combined(plus: Any, minus: Any) -> Any:
+    return plus if minus is None else -minus if plus is None else plus - minus
+
+
+def _adjoints(faces: list[Face], pull: Tensor, y_pull: Tensor | None) -> list[Tensor]:
+    """The adjoints of x and w, w itself, and the items whose face cannot be trusted."""
+    results: list[Tensor] = []
+    for face in faces:  # a later one holds fewer items, and overrules the earlier ones
+        reduced, items = face.reduced, face.items
+        own, own_y = (v if v is None or items is None else v[items] for v in (pull, y_pull))
+        if isinstance(reduced, Dual):
+            half = reduced.halved(cast(Tensor, own))
+            rhs = times(half, reduced.columns.mT)
+            if own_y is not None and reduced.row_count:
+                rhs[:, : reduced.row_count].addcmul_(reduced.scale[:, : reduced.row_count], own_y)
+        else:
+            rhs = reduced.scale * cast(Tensor, own)
+        first = face.solve(face.of(rhs))
+        bias = face.solve(first).mul_(face.delta)
+        is_left = ~(norm(bias) <= _LARGEST_BIAS * norm(first))
+        step = face.spread(first.add_(bias))
+        dx = moves = reduced.scale * step
+        if isinstance(reduced, Dual):
+            dx = reduced.halved(half - times(step, reduced.columns), transposed=True)
+        parts = [dx, moves, face.w, is_left if face.is_stale is None else is_left | face.is_stale]
+        if items is not None and not results:
+            results = [part.new_ones(len(pull), part.shape[-1]) for part in parts]
+        results = (
+            parts
+            if items is None
+            else [old.index_copy(0, items, new) for old, new in zip(results, parts)]
+        )
+    return results
+
+
+def _outer(lefts: list[Tensor], rights: list[Tensor], count: int) -> Tensor:
+    """Σ left rightᵀ for each item, or summed over the batch if `count` is 1."""
+    if count == 1:
+        return (torch.cat(lefts).T @ torch.cat(rights)).unsqueeze(0)
+    if len(lefts) == 1:
+        return lefts[0].unsqueeze(2) * rights[0].unsqueeze(1)
+    return torch.stack(lefts, 2) @ torch.stack(rights, 1)
+
+
+def _in_leaves(leaves: list[Tensor], gradients: list[_Gradient]) -> list:
+    """Most of the tensors are leaves themselves, and need no pass of autograd."""
+    totals: dict[int, Tensor] = {}
+    outputs, weights = [], []
+    for tensor, gradient in gradients:
+        if tensor is None or not tensor.requires_grad:
+            continue
+        own = gradient().sum_to_size(tensor.shape)
+        if tensor.grad_fn is None:
+            totals[id(tensor)] = own
+        else:
+            outputs.append(tensor)
+            weights.append(own)
+    if outputs:
+        wanted = [leaf for leaf in leaves if leaf.requires_grad]
+        for leaf, own in zip(
+            wanted, torch.autograd.grad(outputs, wanted, weights, allow_unused=True)
+        ):
+            if own is not None:
+                totals[id(leaf)] = own + totals[id(leaf)] if id(leaf) in totals else own
+    return [totals.get(id(leaf)) for leaf in leaves]

@@ -1,0 +1,254 @@
+"""A dense quadratic problem in one variable: min ½wᵀHw + ⟨r, w⟩ + φ(w), with a unit diagonal in H.
+
+For a least-squares fit, w is x and φ is p. For a definite Q under linear constraints, x is
+eliminated: w is the multiplier, and φ is the support function of the constraints' sides.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from .._core import Batched, first_positive, gather, join, padded_nonzero, scatter_sum, times
+from ..atoms import Atom, Kink
+from ..atoms._internal import Zero, with_walls
+from .model import Iterate, Model
+from .scaling import column_steps
+
+_WIDE = 2  # with more columns per row, two thin products are cheaper than one with H
+_LARGEST_SHARED = 1 << 20  # entries of H; picking from a larger one waits for memory
+_GRAM_BLOCK = 256  # columns, from which on it pays to skip the blocks below the diagonal
+
+
+def is_primal(model: Model) -> bool:
+    return model.g.quadratic and (model.K.is_dense or (model.K.cost == 0 and model.Q_root is None))
+
+
+def is_dual(model: Model) -> bool:
+    if model.Q_root is None or not (isinstance(model.p, Zero) or model.p.as_box()):
+        return False
+    return model.K.cost == 0 or model.g.as_box() is not None
+
+
+def slopes_of(p: Atom, like: Tensor) -> Kink | None:
+    """p as a kink at 0, which an orthant and a free variable are too."""
+    if not p.indicator:
+        return p.as_kink()
+    flat, box = Kink(*[like.new_zeros(1, 1)] * 2), p.as_box()
+    return flat if isinstance(p, Zero) else box and with_walls(flat, *box)
+
+
+def sides_of(model: Model) -> tuple[Tensor, Tensor]:
+    """The lower and upper sides of the rows, followed by any bounds."""
+    (m, n), rows, bounds = model.K.size, model.g.as_box(), model.p.as_box()
+    if rows and bounds:
+        return join([rows[0], bounds[0]], (m, n)), join([rows[1], bounds[1]], (m, n))
+    if rows or bounds:
+        return cast(tuple[Tensor, Tensor], rows or bounds)
+    infinity = cast(Tensor, model.Q_root).new_full((1, 1), math.inf)
+    return -infinity, infinity
+
+
+def reduced_form(model: Model, like: Tensor) -> Reduced:
+    return model.cached("reduced", lambda: (Dual if is_dual(model) else Primal)(model, like))
+
+
+class Reduced(Batched, ABC):
+    """φ is Σ max(left wᵢ, right wᵢ) + ½ ridge wᵢ², or else `atom` at scale · w."""
+
+    scale: Tensor
+    left: Tensor | None = None
+    right: Tensor | None = None
+    ridge: Tensor | None = None
+    atom: Atom | None = None
+    gram: Tensor | None = None  # H
+    linear: Tensor | None = None  # r, less what `target` accounts for
+    # If `is_wide`, the quadratic is ½‖columnsᵀw − target‖² + ⟨linear, w⟩.
+    is_wide = False
+    columns: Tensor
+    target: Tensor
+
+    @abstractmethod
+    def variable(self, model: Model, at: Iterate) -> Tensor: ...
+
+    @abstractmethod
+    def point(self, model: Model, w: Tensor) -> Iterate: ...
+
+    def _from_columns(self, columns: Tensor, target: Tensor, batch: int) -> None:
+        (count, size, length), self.columns, self.target = columns.shape, columns, target
+        self.is_wide = size > _WIDE * length
+        if not self.is_wide or (
+            count == 1 and size**2 <= min(batch * length**2 / 4, _LARGEST_SHARED)
+        ):
+            self.gram = _gram(columns)
+        if not self.is_wide:
+            pull = times(target, columns.mT)
+            self.linear = pull.neg_() if self.linear is None else self.linear - pull
+
+    def force(self, w: Tensor) -> Tensor:
+        """Minus the gradient of the smooth part."""
+        if self.is_wide:
+            force = times(self.target - times(w, self.columns), self.columns.mT)
+            force = force if self.linear is None else force.sub_(self.linear)
+        else:
+            force = times(w, cast(Tensor, self.gram)).add_(cast(Tensor, self.linear)).neg_()
+        return force if self.ridge is None else force.addcmul_(self.ridge, w, value=-1)
+
+    def block(self, index: Tensor | None) -> Tensor:
+        """Each item's rows and columns `index` of H; all of them for None."""
+        if self.gram is None:
+            columns = self.columns
+            if index is not None:
+                columns = columns.expand(len(index), -1, -1)
+                columns = columns.gather(1, index.unsqueeze(-1).expand(-1, -1, columns.shape[-1]))
+            return _gram(columns)
+        if index is None:
+            return self.gram
+        places = torch.add(index.unsqueeze(1), index.unsqueeze(2), alpha=self.gram.shape[-1])
+        return self.gram.flatten(1).unsqueeze(1).expand(*index.shape, -1).gather(-1, places)
+
+
+class Primal(Reduced):
+    def __init__(self, model: Model, like: Tensor) -> None:
+        (m, n), curvature = model.K.size, cast(Tensor, model.g.curvature())
+        columns, weights = model.K.to_dense(like).mT, curvature.sqrt()
+        target = model.g.gradient(like.new_zeros(len(like), m)).div_(-weights).nan_to_num_(0.0)
+        # One weight for all the rows only rescales w, so a shared matrix stays shared.
+        if weights.shape[-1] > 1 or model.Q is not None:
+            columns, weights = columns * weights.unsqueeze(1), torch.ones_like(weights[:1, :1])
+        if model.Q is None and n > _WIDE * m:
+            unit = column_steps(
+                model.p, torch.linalg.vector_norm(columns, dim=-1).square_()
+            ).sqrt_()
+            self.scale = unit / first_positive(weights)
+            self.linear = None if model.c is None else self.scale * model.c
+            self._from_columns(columns * unit.unsqueeze(-1), target, len(like))
+        else:  # scaling the Gram matrix spares a copy of a tall one
+            gram = _gram(columns) if model.Q is None else _gram(columns) + model.Q.to_dense(like)
+            unit = column_steps(model.p, gram.diagonal(dim1=-2, dim2=-1)).sqrt_()
+            self.scale, self.linear = (
+                unit / first_positive(weights),
+                times(target, columns.mT).mul_(-unit),
+            )
+            self.gram = gram.mul_(unit.unsqueeze(1)).mul_(unit.unsqueeze(2))
+            if model.c is not None:
+                self.linear = torch.addcmul(self.linear, self.scale, model.c)
+        self.scale = self.scale.expand(-1, n)
+        if (kink := slopes_of(model.p, like)) is None:
+            self.atom = model.p
+        else:
+            self.left, self.right = kink.left * self.scale, kink.right * self.scale
+            self.ridge = None if kink.ridge is None else kink.ridge * self.scale.square()
+
+    def variable(self, model: Model, at: Iterate) -> Tensor:
+        return at.x / self.scale
+
+    def point(self, model: Model, w: Tensor) -> Iterate:
+        x = self.scale * w
+        z = model.K.forward(x)
+        return Iterate(x, -model.g.gradient(z), z)
+
+
+class Dual(Reduced):
+    """With Q = LLᵀ and the rows A, the columns are those of L⁻¹Aᵀ, and Lᵀx = target − L⁻¹Aᵀν."""
+
+    def __init__(self, model: Model, like: Tensor) -> None:
+        self.root, n = cast(Tensor, model.Q_root), model.K.size[1]
+        self.row_count = model.K.size[0] if model.K.cost else 0
+        rows = [model.K.to_dense(like)] if self.row_count else []
+        if not (rows and isinstance(model.p, Zero)):
+            identity = torch.eye(n, dtype=like.dtype, device=like.device)
+            rows.append(identity.expand(len(rows[0]) if rows else 1, n, n))
+        columns = self.halved(rows[0] if len(rows) == 1 else torch.cat(rows, 1))
+        lengths = torch.linalg.vector_norm(columns, dim=-1)
+        self.scale = lengths.reciprocal_().nan_to_num_(posinf=1.0)
+        self.left, self.right = (side * self.scale for side in sides_of(model))
+        cost = (
+            like.new_zeros(len(like), n) if model.c is None else model.c.neg().expand(len(like), n)
+        )
+        self._from_columns(columns.mul_(self.scale.unsqueeze(-1)), self.halved(cost), len(like))
+
+    def halved(self, v: Tensor, transposed: bool = False) -> Tensor:
+        """L⁻¹v, or L⁻ᵀv, for vectors (B, n) or rows (B or 1, k, n)."""
+        root, rows = self.root if transposed else self.root.mT, v if v.ndim == 3 else v.unsqueeze(1)
+        if len(root) == 1:
+            root, rows = root[0], rows.flatten(0, 1)
+        solved = torch.linalg.solve_triangular(root, rows, upper=not transposed, left=False)
+        return solved.reshape(-1, *v.shape[1:])
+
+    def variable(self, model: Model, at: Iterate) -> Tensor:
+        nu = at.y.neg() if self.row_count else at.y[:, :0]
+        if self.scale.shape[-1] > self.row_count:
+            lower, upper = model.p.as_box() or (-math.inf, math.inf)
+            pull = model.pull(at.y, at.x)
+            is_held = torch.where(pull > 0, at.x >= upper, at.x <= lower)
+            nu = torch.cat([nu, pull * is_held], -1)
+        return nu / self.scale
+
+    def point(self, model: Model, w: Tensor) -> Iterate:
+        x, m = self.halved(self.target - times(w, self.columns), transposed=True), self.row_count
+        if (bounds := model.p.as_box()) is not None:
+            nu = w[:, m:]
+            x = torch.where(nu > 0, bounds[1], torch.where(nu < 0, bounds[0], x.clamp(*bounds)))
+        y = (w * self.scale)[:, :m].neg_() if m else torch.zeros_like(w[:, :1])
+        return Iterate(x, y, model.K.forward(x))
+
+
+def _gram(columns: Tensor) -> Tensor:
+    size = columns.shape[1]
+    if size < _GRAM_BLOCK:
+        return columns @ columns.mT
+    first, second = columns.tensor_split(2, 1)
+    across = first @ second.mT
+    rows = torch.cat([_gram(first), across], 2), torch.cat([across.mT, _gram(second)], 2)
+    return torch.cat(rows, 1)
+
+
+class Face:
+    """H + δ on each item's active entries, factored. `items` are its places in a batch."""
+
+    items: Tensor | None = None
+    is_stale: Tensor | None = None  # (B, 1): the items whose solution lies on another face
+
+    def __init__(self, reduced: Reduced, active: Tensor, width: int) -> None:
+        self.reduced, self.size, self.w = reduced, active.shape[-1], active
+        self.index, self.mask = (
+            (None, active) if 4 * width + 24 > 3 * self.size else padded_nonzero(active, width)
+        )
+        self.mask, self.delta = (
+            self.mask.to(reduced.scale.dtype),
+            torch.finfo(reduced.scale.dtype).eps ** 0.77,
+        )
+        self.matrix = (reduced.block(self.index) * self.mask.unsqueeze(1)).mul_(
+            self.mask.unsqueeze(2)
+        )
+        extra = (1 + self.delta) - self.mask
+        self.matrix.diagonal(dim1=-2, dim2=-1).add_(
+            extra if reduced.ridge is None else extra + self.of(reduced.ridge)
+        )
+        self.lower = torch.linalg.cholesky_ex(self.matrix.mT).L
+
+    def of(self, v: Tensor) -> Tensor:
+        """The active entries."""
+        return self.mask * (v if self.index is None else gather(v, self.index))
+
+    def spread(self, v: Tensor) -> Tensor:
+        return v if self.index is None else scatter_sum(v, self.index, self.size)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
+        return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
+
+    def within(self, items: Tensor | None) -> Face:
+        """Place it in a larger batch, of which its own is the part `items`."""
+        if items is not None:
+            self.items = items if self.items is None else items[self.items]
+        return self
+
+    def mark_stale(self, among_all: Tensor) -> None:
+        own = among_all if self.items is None else among_all[self.items]
+        self.is_stale = own if self.is_stale is None else own | self.is_stale

@@ -1,0 +1,234 @@
+"""The sizes that the data suggest, and the prox steps that follow. The data are never rescaled."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from .._core import Batched, first_positive, join, largest, norm, random_like, split, typical
+from ..atoms import Atom
+from ..atoms._internal import Clipped, anchor, leaves_of, parts_of, without_huge
+from ..operators import Operator
+from .model import Iterate, Model
+
+_SWEEPS = 4
+_OUTLIER = 1e3  # an entry this many times a typical one sets no scale
+_APART = 1e-11
+_SPREAD = 1e2  # the most that a shared step is shortened, for its largest columns
+
+
+@dataclass(eq=False)
+class Sizes(Batched):
+    """Of some data in equilibrated units, (B, 1). They are 1 where there are no data."""
+
+    least: Tensor
+    typical: Tensor
+    most: Tensor
+    known: Tensor
+
+    @staticmethod
+    def of(entries: Tensor) -> Sizes:
+        middle, most = typical(entries), largest(entries.nan_to_num(0, 0, 0))
+        least = entries.masked_fill(~(entries > 0), math.inf).amin(-1, keepdim=True)
+        # Of two clusters this far apart, one is rounding, or the other stands for infinity.
+        upper = typical(entries * (entries > _APART * most))
+        middle = torch.where((middle * upper < 1) & (middle < _APART * most), upper, middle)
+        known = middle > 0
+        return Sizes(*(torch.where(known, size, 1.0) for size in (least, middle, most)), known)
+
+    def or_else(self, other: Sizes) -> Sizes:
+        pairs = zip(self.tensors(), other.tensors())
+        return Sizes(*(torch.where(self.known, mine, theirs) for mine, theirs in pairs))
+
+
+@dataclass(eq=False)
+class Units(Batched):
+    """Vectors stack x and z. In equilibrated units they are divided by `root`, and forces are
+    multiplied by it."""
+
+    root: Tensor
+    anchor: Tensor  # the shifts, moved into the domains
+    curvature: Tensor  # of the smooth terms and Q, by entry of x
+    primal: Sizes
+    dual: Sizes
+
+
+def units_of(model: Model, like: Tensor) -> Units:
+    return model.cached("units", lambda: _units(model, like))
+
+
+def _units(model: Model, like: Tensor) -> Units:
+    m, n = model.K.size
+    like, rows = like[: model.batch_size()], _row_curvature(model, like)[0]
+    zeros, shared = model.zeros(like), like[: max(model.K.batch_size(), len(rows))]
+    squares, curvature = model.K.squared(shared), like.new_zeros(1, n)
+    if any(part.curvature() is not None for part in parts_of(model.g)[0]):
+        curvature = squares.adjoint(rows.expand(len(shared), m))
+    if model.Q is not None:
+        curvature = curvature + model.Q.diagonal(like)
+    if model.g.curvature() is None:
+        unit = _equilibrated(model, squares, shared)
+    else:
+        unit = join([column_steps(model.p, curvature), _filled(rows).reciprocal()], (n, m))
+    root, anchors = unit.sqrt(), torch.cat([anchor(model.p, zeros.x), anchor(model.g, zeros.z)], -1)
+
+    # Where a size is missing on one side, the curvature carries it over from the other.
+    bend = (curvature * unit[:, :n]).mean(-1, keepdim=True)
+    costs = (zeros.x if model.c is None else model.c.abs()) * root[:, :n]
+    sides = torch.cat([_nearest_side(model.p, zeros.x), _nearest_side(model.g, zeros.z)], -1)
+    lengths = torch.where(anchors != 0, anchors.abs(), sides) / root
+    primal = Sizes.of(lengths)
+    if model.c is not None:
+        primal = primal.or_else(Sizes.of(costs / bend))
+    slopes = [costs, bend * primal.typical * primal.known]
+    for atom, at, own in zip(
+        (model.p, model.g), *(v.split_with_sizes((n, m), -1) for v in (anchors, root))
+    ):
+        slopes += _slopes(atom, at, own, primal.typical)
+    dual = Sizes.of(join(slopes, tuple(part.shape[-1] for part in slopes)))
+    return Units(root, anchors, curvature, primal, dual)
+
+
+def _equilibrated(model: Model, squares: Operator, like: Tensor) -> Tensor:
+    """Ruiz's iteration in the 2-norm, with one scale per cone. It returns the squared scales."""
+    m, n = model.K.size
+    x, bend = like.new_ones(len(like), n), None if model.Q is None else model.Q.diagonal(like)
+    z = first_positive(squares.forward(x).mean(-1, keepdim=True)).expand(-1, m)
+    for _ in range(0 if model.K.is_selection and bend is None else _SWEEPS):
+        columns = x * squares.adjoint(z.reciprocal())
+        if bend is not None:
+            columns = columns + x * bend / first_positive((x * bend).mean(-1, keepdim=True))
+        x = x * first_positive(model.p.tie(columns)).rsqrt()
+        z = z * first_positive(model.g.tie(squares.forward(x) / z)).sqrt()
+    return join([x, _filled(model.g.tie(squares.forward(x)))], (n, m))
+
+
+def _nearest_side(atom: Atom, zeros: Tensor) -> Tensor:
+    """The size of each entry's nearer bound, among those that are not 0."""
+    sides = []
+    for part, own in zip(parts_of(atom)[0], split(zeros, parts_of(atom)[1])):
+        box = (part.lower, part.upper) if isinstance(part, Clipped) else part.as_box()
+        sizes = (
+            [side.abs().masked_fill(side == 0, math.inf) for side in without_huge(*box)]
+            if box
+            else []
+        )
+        sides.append(own + reduce(torch.minimum, sizes) if sizes else own)
+    return torch.cat(sides, -1)
+
+
+def _slopes(atom: Atom, anchors: Tensor, root: Tensor, length: Tensor) -> list[Tensor]:
+    """Of the parts that are not smooth, probed at a distance `length` from their anchors."""
+    (parts, sizes), slopes = parts_of(atom), []
+    for part, at, own in zip(parts, split(anchors, sizes), split(root, sizes)):
+        if part.indicator or part.curvature() is not None:
+            continue
+        if (kink := leaves_of(part)[0].as_kink()) is not None:
+            slopes.append(kink.right.abs().maximum(kink.left.abs()) * own)
+            continue
+        noise = random_like(length, at.shape[-1]).abs()
+        value = part.value(at + noise * length * own).nan_to_num(0, 0, 0).abs().unsqueeze(-1)
+        slopes.append((value / (length * noise.sum(-1, keepdim=True))).expand_as(at))
+    return slopes
+
+
+@dataclass(eq=False)
+class Metric(Batched):
+    """The prox steps at σ = 1. Σ xᵢ²/metric.xᵢ and Σ yᵢ² metric.zᵢ have the objective's unit."""
+
+    x: Tensor
+    z: Tensor
+    stiffness: Tensor
+    """Multiplies the steps in z. It is huge on quadratic rows, where the prox then returns
+    ∇g*(−y) whatever z is, and 1 elsewhere."""
+    data_size: Tensor
+    """The norm of the shifts, right-hand sides and costs, without their outliers, (B, 1)."""
+
+    def roots(self) -> tuple[Tensor, Tensor]:
+        return self.cached("roots", lambda: (self.x.sqrt(), self.z.sqrt()))
+
+
+def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
+    """Steps of 1/curvature where there is any, and else of primal over dual size.
+
+    Those sizes are taken `at` a point near the solution, or guessed from the data.
+    """
+    (m, n), units = model.K.size, units_of(model, like)
+    (x, z), (rows, stiffness) = (
+        units.root.square().split_with_sizes((n, m), -1),
+        _row_curvature(model, like),
+    )
+    if model.g.curvature() is None:
+        x = _tied(model.p, units.curvature + _dual_over_primal(model, units, at) / x).reciprocal()
+        z = _filled(model.g.tie(model.K.squared(like).forward(x.expand(-1, n))))
+        z = torch.where(rows > 0, rows.reciprocal(), z)
+    else:
+        x, z = model.p.tie(x), model.g.tie(z)  # a single step gets a single column again
+    anchors = (units.anchor / units.root).abs_().minimum(_OUTLIER * units.primal.typical)
+    size = norm(anchors * units.root * join([x, z], (n, m)).rsqrt())
+    if model.c is not None:
+        costs = model.c.abs().minimum(_OUTLIER * units.dual.typical / units.root[:, :n])
+        size = size.maximum(norm(costs * x.sqrt()))
+    return Metric(
+        x, z, stiffness, first_positive(size, (units.primal.least * units.dual.least).sqrt())
+    )
+
+
+def _dual_over_primal(model: Model, units: Units, at: Iterate | None) -> Tensor:
+    guess = units.dual.typical / units.primal.typical
+    if at is None:
+        return guess
+    x_root, z_root = units.root.split_with_sizes(model.K.size[::-1], -1)
+    # The force on an entry that rests at zero says nothing about the others.
+    weights = model.p.tie((at.x / x_root).abs_())
+    forces = model.pull(at.y, at.x) * x_root * (weights / largest(weights)).nan_to_num_(0.0)
+    primal = torch.hypot(norm(at.x / x_root), norm(at.z / z_root))
+    dual = torch.hypot(norm(forces), norm(at.y * z_root))
+    ratio = dual.maximum(1e-3 * units.dual.least) / primal.maximum(1e-3 * units.primal.least)
+    return torch.where((primal > 0) & (dual > 0) & (ratio > 0) & (ratio < math.inf), ratio, guess)
+
+
+def unless_astray(model: Model, metric: Metric, start: Iterate) -> Iterate:
+    """`start`, with 0 for the items that are out of all proportion to their data.
+
+    Besides warm starts, first-order steps need this: in float32 they can diverge.
+    """
+    x_root, z_root = metric.roots()
+    size = norm(start.x / x_root) + norm(start.y * z_root) + 0 * norm(start.z)
+    return start.where(size <= _OUTLIER**3 * metric.data_size, model.zeros(size))
+
+
+def _row_curvature(model: Model, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The curvature of the smooth rows (0 for the others), and each row's stiffness."""
+    parts, sizes = parts_of(model.g)
+    zero, infinite = like.new_zeros(1, 1), torch.finfo(like.dtype).eps ** -1.2
+    curvatures, stiffnesses = [], []
+    for part in parts:
+        curvature = part.curvature()
+        curvatures.append(zero if curvature is None else curvature)
+        stiffnesses.append(1 + infinite * curvatures[-1].sign() * part.quadratic)
+    if len(parts) == 1:
+        return curvatures[0], stiffnesses[0]
+    return join(curvatures, sizes), join(stiffnesses, sizes)
+
+
+def column_steps(p: Atom, curvature: Tensor) -> Tensor:
+    """1/curvature, as far as p lets its entries have steps of their own."""
+    return _filled(_tied(p, curvature)).reciprocal()
+
+
+def _tied(p: Atom, curvature: Tensor) -> Tensor:
+    """One huge column must not set a shared step: the linear system can take care of it."""
+    if p.separable:
+        return curvature
+    middle = p.tie(_filled(curvature).log()).exp()
+    return p.tie(curvature).minimum(_SPREAD * middle)
+
+
+def _filled(values: Tensor) -> Tensor:
+    """`values` with its zeros, as of empty rows and columns, replaced by the mean."""
+    return first_positive(values, values.mean(-1, keepdim=True))

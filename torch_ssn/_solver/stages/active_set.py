@@ -1,0 +1,141 @@
+"""Semismooth Newton steps on a reduced problem whose φ is a kink: one masked Cholesky each.
+
+A step that changes no sign solves its face exactly. Any other is cut back until the objective
+falls, at the most to the first change of sign, so the steps cannot cycle.
+"""
+
+from __future__ import annotations
+
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..._core import Batched, dot, largest, partition, times
+from ..job import Job
+from ..model import Iterate, Task
+from ..reduced import Face, Reduced, reduced_form
+from .base import Stage
+
+_AIM = 1e-5  # times tol, beside the largest force; a solved face leaves only rounding
+_RUNGS = (0.0, 0.3, 0.65, 1.0)  # the step lengths tried, as powers of the safe one
+# After a step that was cut back, first no entry may enter, and then only the strongest.
+_ALL, _STRONGEST, _NONE = 0, 1, 2
+
+
+class ActiveSet(Stage):
+    name = "active-set"
+
+    def __init__(self, task: Task, job: Job) -> None:
+        super().__init__(task, job)
+        self.solvers.add("dense")
+        self.whole = reduced = reduced_form(task.model, task.like)
+        w = reduced.variable(task.model, task.origin()).nan_to_num_(0.0, 0.0, 0.0)
+        self.live = _Items(reduced, w, max(_AIM * job.tol, 20 * torch.finfo(w.dtype).eps))
+        self.items: Tensor | None = None
+        self.w, self.iterations = self.live.w, torch.zeros_like(task.like, dtype=torch.long)
+        self.layers: list[Face] = []
+        self.width, self.going = int(self.live.active.sum(-1).max()), task.like == 0
+
+    def step(self) -> int:
+        live, items = self.live, self.items
+        face = live.advance(self.width).within(items)
+        self.layers = [*(old for old in self.layers if old.items is not items), face]
+        assert self.iterations is not None
+        if items is None:
+            self.w, self.iterations = live.w, self.iterations + self.going
+        else:
+            self.w = self.w.index_copy(0, items, live.w)
+            self.iterations.index_add_(0, items, self.going.long())
+        self.going, widths = live.is_open(), live.active.sum(-1, keepdim=True)
+        figures = self.going.sum(), widths.max(), (widths * self.going).max()
+        count, self.width, open_width = torch.stack(figures).tolist()
+        self.finished = count == 0
+        # Gathering costs about as much as a step, so it waits until half of the items are done.
+        if 0 < 2 * count <= len(widths) and len(widths) * self.width**2 > 2000:
+            stay = partition(self.going, count)[0]
+            self.live, self.going, self.width = live.select(stay), self.going[stay], open_width
+            self.items = stay if items is None else items[stay]
+        return 1
+
+    def point(self) -> Iterate:
+        return self.whole.point(self.model, self.w)
+
+    def faces(self) -> list[Face]:
+        return self.layers
+
+
+class _Items(Batched):
+    """Those that are still taking steps."""
+
+    def __init__(self, reduced: Reduced, w: Tensor, aim: float) -> None:
+        assert reduced.left is not None and reduced.right is not None
+        self.reduced, self.left, self.right = reduced, reduced.left, reduced.right
+        self.is_kinked = self.left < self.right
+        self.w = w * torch.where(w > 0, self.right, self.left).isfinite()
+        self.caution: Tensor | None = None
+        self.crossed: Tensor | None = None
+        force = reduced.force(self.w)
+        data = force if reduced.is_wide else cast(Tensor, reduced.linear)
+        self.slack = aim * largest(data).maximum(largest(self.w))
+        self._survey(force)
+
+    def _survey(self, force: Tensor) -> None:
+        """Each entry's excess force, and which entries the next step moves."""
+        w, self.is_zero = self.w, self.w == 0
+        slope = torch.where(w > 0, self.right, self.left)
+        self.excess = force - torch.where(self.is_zero, force.clamp(self.left, self.right), slope)
+        size, least = self.excess.abs(), self.slack
+        self.worst = size.amax(-1, keepdim=True)
+        if self.caution is not None:
+            strongest = (size * self.is_zero).amax(-1, keepdim=True).mul_(0.999999).maximum(least)
+            least = torch.where(self.caution == _ALL, least, strongest * self.caution)
+        self.active = (size > least).logical_or_(~(self.is_zero & self.is_kinked))
+
+    def is_open(self) -> Tensor:
+        """An item that lost an entry goes on, so that its last factor is that of its solution."""
+        is_open = self.worst > self.slack
+        return is_open if self.crossed is None else is_open | self.crossed
+
+    def advance(self, width: int) -> Face:
+        face = Face(self.reduced, self.active, width)
+        w, excess = face.of(self.w), face.of(self.excess)
+        signs = face.of(torch.where(self.is_zero, self.excess, self.w).sign_().mul_(self.is_kinked))
+        step = face.solve(excess)
+        moved = w + step
+        self.crossed = (moved * signs).amin(-1, keepdim=True) < 0
+        if self.caution is not None or self.crossed.any():
+            moved, is_cut = _searched(face, w, excess, signs, step)
+            caution = (
+                torch.zeros_like(is_cut, dtype=torch.long) if self.caution is None else self.caution
+            )
+            is_wary = self.crossed & (is_cut | (caution > _ALL))
+            self.caution = (caution - 1).clamp_min_(_ALL).masked_fill_(is_wary, _NONE)
+        else:
+            self.crossed = None
+        face.is_stale = self.crossed
+        self.w = face.w = face.spread(moved)
+        self._survey(self.reduced.force(self.w))
+        return face
+
+
+def _searched(
+    face: Face, w: Tensor, excess: Tensor, signs: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The best of a few lengths, with entries stopped at 0, and whether the full one lost."""
+    falling = step * signs < 0
+    step = step.masked_fill(falling & (w == 0), 0.0)
+    first = torch.where(falling & (w != 0), -w / step, 1.0).amin(-1, keepdim=True)
+    best = dot(excess, step) / dot(step, times(step, face.matrix))
+    safe = first.mul_(1 + 1e-7).fmin(best.relu_()).clamp_max_(1.0)
+    lengths = safe ** safe.new_tensor(_RUNGS)
+    trials = torch.addcmul(w.unsqueeze(1), lengths.unsqueeze(-1), step.unsqueeze(1))
+    trials.masked_fill_(trials * signs.unsqueeze(1) < 0, 0.0)
+    moves = trials - w.unsqueeze(1)
+    rises = (
+        torch.baddbmm(excess.unsqueeze(1), moves, face.matrix, beta=-1, alpha=0.5)
+        .mul_(moves)
+        .sum(-1)
+    )
+    rung = rises.argmin(-1, keepdim=True) * (first < 1).logical_or_(best < 0.5)
+    return trials.take_along_dim(rung.unsqueeze(-1), 1).squeeze(1), rung > 0

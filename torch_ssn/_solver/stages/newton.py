@@ -1,0 +1,184 @@
+"""Semismooth Newton steps on the exact F, guarded by the proximal augmented Lagrangian method.
+
+Each item is in one of three modes, which differ only in the θ of one shared Newton system:
+
+- full: primal-dual steps, θ near 1, for as long as the residual falls;
+- inner: line-searched steps on the augmented Lagrangian, θ = 0;
+- update: the centre moves to (X, y, Z) and σ grows to σ′. θ = 1 − σ/σ′ then gives the new
+  subproblem's Newton step on the old active set, which is a far better guess than the new one.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._core import norm
+from ..equation import NewtonSystem, Point, Steps, Vector, evaluate, evaluate_at, residual_norm
+from ..job import Job
+from ..model import Iterate, Model, Task
+from ..scaling import metric_for, unless_astray
+from .base import Stage
+from .line_search import search
+
+_KAPPA = 1e-3  # τ over the relative residual in full steps; 1 on a second attempt
+_PATIENCE = 3  # full steps without progress
+_PROGRESS, _BLOW_UP = 0.7, 100.0  # of the residual, against the record
+_SAFE = 0.1  # the gain in the residual that moves the fallback
+_NEGLIGIBLE = 1e-5  # a side this much smaller than the data counts as zero
+_SIGMA0 = 4.0  # the first σ of the ALM, over that of the full steps
+_PROXIMAL = 1e-2  # σ times the weight of the proximal term in y
+_INNER = 0.15  # the inner gradient that ends a subproblem, beside the centre's move
+_MAX_INNER = 40
+_SHORT = 0.1  # a shorter step raises the damping of the next ones
+
+
+class Newton(Stage):
+    """Without `full`, it takes no primal-dual steps; without `guarded`, no others."""
+
+    name = "newton"
+
+    def __init__(self, task: Task, job: Job, full: bool = True, guarded: bool = True) -> None:
+        super().__init__(task, job)
+        model, one = task.model, task.like + 1
+        self.metric = metric_for(model, task.like, task.start)
+        start = unless_astray(model, self.metric, task.start) if task.start else task.origin()
+        self.may_be_full, self.guarded, self.full = full, guarded, (one > 0) & full
+        self.count = task.like  # steps since the last progress, or since the last update
+        self.kappa = one * _KAPPA
+        self.record = self.retry_below = one * torch.inf  # the least residual of these full steps
+        self.fallback, self.fallback_residual = start, one * torch.nan
+        self.sigma, self.centre, self.damping = one * _SIGMA0, start.y, task.like
+        self._arrive(evaluate_at(model, self.metric, start))
+
+    def _arrive(self, point: Point) -> None:
+        """Take note of the relative residual in the metric, and of the point's size."""
+        (x_root, z_root), data = self.metric.roots(), self.metric.data_size
+        primal_size = torch.maximum(norm(point.X / x_root), norm(point.Z / z_root))
+        dual_size = norm(point.w.y * z_root)
+        if self.model.c is not None:
+            dual_size = dual_size.maximum(data)
+        # The floor must not follow the iterate, or one that diverges would seem to converge.
+        eps = torch.finfo(data.dtype).eps
+        floor = data * min(max(_NEGLIGIBLE, 50 * eps / self.job.tol), 1.0)
+        force = point.F.x if point.F_v is None else point.F.x - point.F_v
+        dual = torch.hypot(norm(force * x_root), norm(point.F.z * z_root))
+        dual += eps * primal_size / point.steps.sigma  # what rounding may hide in x − X
+        primal = norm(point.F.y / z_root) / primal_size.maximum(floor)
+        self.at, self.residual = point, primal.maximum(dual / dual_size.maximum(floor))
+        self.size = primal_size.maximum(dual_size).maximum(data)
+
+    def estimate(self) -> Tensor:
+        return self.residual
+
+    def point(self) -> Iterate:
+        return self.at.iterate
+
+    def step(self) -> int:
+        model, metric, point, residual = self.model, self.metric, self.at, self.residual
+        if not self.guarded:
+            tau, error = self._tau(residual), 1e-3 * residual_norm(metric, point.F, point.F_v)
+            step = self._solve(point, 1 / (1 + tau), tau, point.F, error)
+            self._arrive(evaluate(model, point.w.moved(self.like + 1, step), point.steps))
+            return 1
+
+        proximal = _PROXIMAL / self.sigma * metric.z * (point.w.y - self.centre)
+        failed, gives_up = self._guard(residual)
+        update = self._ends_subproblem(proximal)
+        resume = update & (self.count <= 2) & (residual < self.retry_below) & self.may_be_full
+        update = (update & ~resume) | gives_up | (~self.full & (self.count == 0))
+        self.full = (self.full & ~gives_up) | resume
+        self.record = torch.where(resume, residual, self.record)
+        self.count = torch.where(update | resume | failed, 0.0, self.count) + 1
+        # A wild step can have a fair relative residual, so only a large gain moves the fallback.
+        safe = resume | (self.full & (residual < _SAFE * self.fallback_residual))
+        self.fallback_residual = torch.where(
+            safe | self.fallback_residual.isnan(), residual, self.fallback_residual
+        )
+        events = torch.cat([safe, failed | resume, ~(self.full | update)], -1)
+        any_safe, any_restart, any_inner = events.any(0).tolist()  # one host sync for all three
+        if any_safe:
+            self.fallback = point.iterate.where(safe, self.fallback)
+        if any_restart:
+            steps = Steps.of(metric, point.steps.sigma.masked_fill(resume, 1.0))
+            point = _restart(model, point, steps, resume, self.fallback, failed)
+            residual = torch.where(failed, self.fallback_residual, residual)
+        self._arrive(self._advance(point, residual, update, proximal, any_inner))
+        return 1
+
+    def _tau(self, residual: Tensor) -> Tensor:
+        return (self.kappa * residual).clamp(torch.finfo(residual.dtype).eps ** 0.5, 1.0)
+
+    def _solve(
+        self, point: Point, theta: Tensor, tau_y: Tensor, F: Vector, error: Tensor
+    ) -> Vector:
+        system = NewtonSystem(self.model, self.metric, point, theta, tau_y)
+        step = system.step(F, point.F_v, error)
+        self.solvers.add(system.solver.name)
+        return step
+
+    def _guard(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The items whose full steps have failed, and those among them that give up."""
+        progress = self.full & (residual < _PROGRESS * self.record)
+        self.record = torch.where(progress, residual, self.record)
+        self.count = self.count.masked_fill(progress, 0.0)
+        failed = self.full & ((self.count >= _PATIENCE) | ~(residual <= _BLOW_UP * self.record))
+        gives_up = failed & (self.kappa > _KAPPA)
+        self.kappa = self.kappa.masked_fill(failed, 1.0)
+        self.retry_below = torch.where(gives_up, self.record / 10, self.retry_below)
+        return failed, gives_up
+
+    def _ends_subproblem(self, proximal: Tensor) -> Tensor:
+        """Also raises σ for these items, the more the easier their subproblem was."""
+        metric, point = self.metric, self.at
+        eps, (x_root, z_root) = torch.finfo(proximal.dtype).eps, metric.roots()
+        inner = norm((point.F.y + proximal) / z_root)
+        if point.F_v is not None:
+            inner = torch.hypot(inner, norm(point.F_v * x_root))
+        move = residual_norm(metric, point.F.replace(y=proximal), None)
+        enough = (_INNER * self.sigma.sqrt() * move).maximum(10 * eps * self.sigma * self.size)
+        ends = ~self.full & (self.count > 0) & ((inner <= enough) | (self.count >= _MAX_INNER))
+        growth = torch.where(self.count <= 3, 8.0, torch.where(self.count <= 8, 3.0, 1.5))
+        self.sigma = torch.where(ends, (self.sigma * growth).clamp_max(eps**-0.5), self.sigma)
+        return ends
+
+    def _advance(
+        self,
+        point: Point,
+        residual: Tensor,
+        update: Tensor,
+        proximal: Tensor,
+        any_inner: bool,
+    ) -> Point:
+        model, metric = self.model, self.metric
+        inner, weight = ~(self.full | update), _PROXIMAL / self.sigma
+        sigma = torch.where(update, self.sigma, point.steps.sigma)
+        tau = self._tau(residual)
+        theta = (1 - point.steps.sigma / sigma).clamp_min(1e-3) * update
+        theta = torch.where(self.full, 1 / (1 + tau), theta)
+        tau_y = torch.where(self.full, tau / sigma, weight + self.damping)
+        self.centre, proximal = torch.where(update, point.w.y, self.centre), proximal * inner
+
+        whole = torch.where(update, 1 / theta, ~inner)  # an update removes all of F in x and z
+        F = point.F.replace(y=point.F.y + proximal, x=point.F.x * whole, z=point.F.z * whole)
+        error = 0.05 * residual_norm(metric, F, point.F_v)
+        step = self._solve(point, theta, tau_y, F, error)
+        step.x = torch.where(update, point.X - point.w.x, step.x)
+        step.z = torch.where(update, point.Z - point.w.z, step.z)
+        point = point.replace(steps=Steps.of(metric, sigma))
+        searching = inner if any_inner else None
+        point, length = search(model, point, step, searching, proximal, weight * metric.z)
+
+        relaxed = torch.where(length > 0.7, self.damping / 5, self.damping)
+        raised = (tau_y * _SHORT / length).minimum(self.sigma)
+        self.damping = torch.where(length < _SHORT, raised, relaxed)
+        return point
+
+
+def _restart(
+    model: Model, point: Point, steps: Steps, resume: Tensor, fallback: Iterate, failed: Tensor
+) -> Point:
+    """The `failed` items at their fallback, and those that `resume` at the same X as before."""
+    x, z = torch.addcmul(point.X, steps.x, point.F.x), torch.addcmul(point.Z, steps.z, point.F.z)
+    w = point.w.replace(x=x, z=z).where(resume, point.w)
+    return evaluate(model, Vector.at(model, fallback).where(failed, w), steps)

@@ -1,0 +1,183 @@
+"""Sparse low-rank matrices from a few rows and columns, with a multiplier for all the others.
+
+Any Y with |Y| ≤ B, the entries' penalties, bounds min −⟨S, X⟩ + Σ B|X| from below by minus the
+leading eigenvalues of S − Y. The submatrix's multiplier is extended to such a Y, and the rows in
+which that fails join the submatrix.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from ..._core import dot, largest, norm, random_like, times
+from ...atoms import Kink
+from ...atoms._internal import anchor, soft_threshold
+from ..job import Job
+from ..model import Iterate, Task
+from ..working_sets import Submatrix, leading_rows, used_rows
+from .base import Stage
+
+_POWER_STEPS = 300
+_EXTENSION_STEPS = 25
+_SPARE = 4  # eigenvectors followed beyond the rank
+_SUBSPACE_STEPS = 12
+
+
+class PrincipalSubmatrix(Stage):
+    """It gives up once an item needs more than `largest_share` of the rows."""
+
+    name = "submatrix"
+
+    def __init__(self, task: Task, job: Job, largest_share: float) -> None:
+        super().__init__(task, job)
+        model, self.order, batch = task.model, task.model.p.shape[-1], len(task.like)
+        self.most, reach = largest_share * self.order, cast(Kink, model.g.as_kink()).right
+        self.given_S, self.given_B = (
+            self._matrices(v.expand(batch, self.order**2)) for v in (-cast(Tensor, model.c), reach)
+        )
+        self.S, self.B = ((v + v.mT) / 2 for v in (self.given_S, self.given_B))
+        trace = (
+            self._matrices(anchor(model.p, model.zeros(task.like).x))
+            .diagonal(dim1=1, dim2=2)
+            .sum(-1)
+        )
+        self.rank = math.ceil(float(trace.max()) - 1e-6)
+        self.current, self.is_warm = (
+            task.start or _guess(self.S, self.B, self.rank),
+            task.start is not None,
+        )
+        self.chosen = used_rows(self.current.z, self.order, job.tol)
+        self.score = soft_threshold(self.S, self.B).norm(dim=-1)
+        self.finished = not self._resize()
+
+    def _matrices(self, v: Tensor) -> Tensor:
+        return v.unflatten(-1, (self.order, self.order))
+
+    def _resize(self) -> bool:
+        self.count = max(int(self.chosen.sum(-1).max()), self.rank + 1)
+        return self.count <= self.most
+
+    def step(self) -> int:
+        rows = leading_rows(self.chosen, self.score, self.count)
+        part = Submatrix(rows, self.order)
+        task = Task(self.like, part.model(self.model), part.point(self.current))
+        found = self.solve_within(task, tol=self.job.tol / 4).iterate
+        self.chosen = torch.zeros_like(self.chosen).scatter_(-1, rows, True)
+
+        values, vectors = torch.linalg.eigh(
+            found.x.unflatten(-1, (self.count,) * 2).nan_to_num(0.0)
+        )
+        is_kept = values > self.job.tol
+        width = max(int(is_kept.sum(-1).max()), 1)
+        U = (vectors * is_kept.unsqueeze(1))[..., -width:]
+        Y, misses = _extended(self.S, self.B, rows, U, -found.y.view_as(vectors))
+        zeros = self.model.zeros(self.like)
+        self.current = part.embedded(found, zeros.replace(y=-self._unsymmetric(Y).flatten(1)))
+
+        # X must span the leading eigenvectors of S − Y: an invariant space, with nothing above it.
+        excess, size = self.S - Y, largest(self.S.flatten(1))
+        violated = (misses > self.job.tol / 4 * size) & ~self.chosen
+        if not violated.any():
+            basis = U.new_zeros(len(U), self.order, width).scatter_(
+                1, rows.unsqueeze(-1).expand_as(U), U
+            )
+            violated = _rivals(excess, basis, self.job.tol / 4 * size, self.count) & ~self.chosen
+        self.chosen, self.score = self.chosen | violated, misses + violated * size
+        self.finished = not (violated.any() and self._resize())
+        return 1
+
+    def _unsymmetric(self, Y: Tensor) -> Tensor:
+        """Shared out between mirrored entries as their penalties are."""
+        return Y * (self.given_B / self.B).nan_to_num_(1.0)
+
+    def point(self) -> Iterate:
+        return self.current
+
+
+def _guess(S: Tensor, B: Tensor, rank: int) -> Iterate:
+    """From thresholded power iterations, each on what the earlier ones leave. Often the solution."""
+    excess, left, X = soft_threshold(S, B), S, torch.zeros_like(S)
+    strength = S.diagonal(dim1=1, dim2=2) + (
+        excess - excess.diagonal(dim1=1, dim2=2).diag_embed()
+    ).norm(dim=-1)
+    tiny, B = torch.finfo(S.dtype).tiny ** 0.25, B.nan_to_num(posinf=1e30)
+    for component in range(rank):
+        first = strength.argmax(-1, keepdim=True)
+        u = excess.take_along_dim(first.unsqueeze(-1), 1).squeeze(1) * (strength > -math.inf)
+        u = u.scatter(-1, first, u.gather(-1, first).abs().clamp_min(tiny))
+        u = u / norm(u)
+        shift = norm(times(u, excess)) / 2 + largest(B.flatten(1)).minimum(
+            largest(S.flatten(1))
+        )  # against oscillation
+        for step in range(_POWER_STEPS if rank == 1 else _POWER_STEPS // 10):
+            previous, u = u, soft_threshold(times(u, left).addcmul_(shift, u), times(u.abs(), B))
+            u = torch.where(u.any(-1, keepdim=True), u / norm(u), previous)
+            if step % 10 == 9 and norm(u - previous).max() < 1e-11:
+                break
+        X.baddbmm_(u.unsqueeze(2), u.unsqueeze(1))
+        if component + 1 < rank:
+            image = times(u, left)
+            left = torch.baddbmm(
+                left,
+                image.unsqueeze(2),
+                (image / dot(u, image)).nan_to_num_(0, 0, 0).unsqueeze(1),
+                alpha=-1,
+            )
+            strength = strength.masked_fill(u != 0, -math.inf)
+    Y = torch.where(X == 0, S - excess, B * X.sign())
+    return Iterate(X.flatten(1), -Y.flatten(1), X.flatten(1))
+
+
+def _extended(
+    S: Tensor, B: Tensor, rows: Tensor, U: Tensor, inner: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Y, and for each row how far S − Y is from leaving the range of U invariant."""
+    columns = rows.unsqueeze(1).expand(-1, S.shape[-1], -1)
+    wanted, reach = S.gather(-1, columns), B.gather(-1, columns)
+    # Each other row of Y is the nearest to that of S with (S − Y)U = 0: clip(S + shifts Uᵀ).
+    inside = rows.unsqueeze(-1).expand_as(inner)
+    wanted = wanted.scatter(1, inside, 0.0)
+    shifts, sizes = (
+        wanted.new_zeros(*wanted.shape[:2], U.shape[-1]),
+        U.abs() * U.abs().sum(-1, keepdim=True),
+    )
+    least = 100 * torch.finfo(S.dtype).eps * U.shape[1] * wanted.abs().max()
+    for _ in range(_EXTENSION_STEPS):
+        moved = torch.baddbmm(wanted, shifts, U.mT)
+        clipped = moved.clamp(-reach, reach)
+        misses = (wanted - clipped) @ U
+        change = misses / ((moved == clipped).to(U.dtype) @ sizes).clamp_min(1e-2 / U.shape[1])
+        if change.abs().max() <= least:
+            break
+        shifts += change
+    clipped = clipped.scatter(1, inside, (inner + inner.mT) / 2)
+    Y = S.clamp(-B, B).scatter_(-1, columns, clipped).scatter_(1, columns.mT, clipped.mT)
+    return Y, misses.norm(dim=-1)
+
+
+def _rivals(matrix: Tensor, basis: Tensor, slack: Tensor, most: int) -> Tensor:
+    """The main rows of any eigenvector outside `basis` that has a higher eigenvalue than it."""
+    inside = (
+        (basis * (matrix @ basis))
+        .sum(1)
+        .masked_fill_(~basis.any(1), math.inf)
+        .amin(-1, keepdim=True)
+    )
+    order = matrix.shape[-1]
+    vectors = random_like(slack, order * _SPARE).view(-1, order, _SPARE).abs()
+    blocks = []
+    for _ in range(min(_SUBSPACE_STEPS, (order - basis.shape[-1]) // _SPARE)):
+        vectors = torch.linalg.qr(vectors - basis @ (basis.mT @ vectors)).Q
+        blocks.append(vectors)
+        vectors = matrix @ vectors
+    if not blocks:
+        return torch.zeros_like(basis[..., 0], dtype=torch.bool)
+    krylov = torch.linalg.qr(torch.cat([basis, *blocks], -1)).Q[..., basis.shape[-1] :]
+    values, turn = torch.linalg.eigh((krylov.mT @ matrix @ krylov).nan_to_num_(0, 0, 0))
+    mass = ((krylov @ turn).square() * (values > inside + slack).unsqueeze(1)).sum(-1)
+    least = mass.topk(min(max(most // 2, 8), order)).values[:, -1:]
+    return (mass >= least) & (mass > 1e-3 * largest(mass))

@@ -1,0 +1,34 @@
+"""Log barriers: their proxes, and the primal-dual state that path following keeps of each."""
+
+from .base import Barrier, ShiftedBarrier
+from .cones import SecondOrderBarrier, SemidefiniteBarrier
+from .entrywise import BoxBarrier, KinkBarrier, QuadraticBarrier, joined
+from .general import ProxBarrier
+from .proxes import (
+    barrier_jacobian,
+    barrier_prox,
+    centre_in_box,
+    centre_in_cones,
+    centre_in_matrices,
+    pair_sums,
+    without_huge,
+)
+
+__all__ = [
+    "Barrier",
+    "BoxBarrier",
+    "KinkBarrier",
+    "ProxBarrier",
+    "QuadraticBarrier",
+    "SecondOrderBarrier",
+    "SemidefiniteBarrier",
+    "ShiftedBarrier",
+    "barrier_jacobian",
+    "barrier_prox",
+    "centre_in_box",
+    "centre_in_cones",
+    "centre_in_matrices",
+    "joined",
+    "pair_sums",
+    "without_huge",
+]
