@@ -63,7 +63,7 @@ def pullback(
     with torch.enable_grad():
         arguments = _variables(at, wanted, differentiable)
         variables = [arguments[place] for place in wanted]
-        return vector_jacobian(function(*arguments), variables, cotangents, differentiable)
+        return _grad(function(*arguments), variables, cotangents, differentiable)
 
 
 def pushforward(
@@ -75,8 +75,8 @@ def pushforward(
         arguments = _variables(at, moving, differentiable)
         values = function(*arguments)
         probes = [torch.zeros_like(value, requires_grad=True) for value in values]
-        pulled = vector_jacobian(values, [arguments[place] for place in moving], probes, True)
-        return vector_jacobian(pulled, probes, tangents, differentiable)
+        pulled = _grad(values, [arguments[place] for place in moving], probes, True)
+        return _grad(pulled, probes, tangents, differentiable)
 
 
 def _variables(at: Sequence[Tensor], wanted: Sequence[int], differentiable: bool) -> list[Tensor]:
@@ -89,7 +89,7 @@ def _variables(at: Sequence[Tensor], wanted: Sequence[int], differentiable: bool
     ]
 
 
-def vector_jacobian(
+def _grad(
     values: Sequence[Tensor], variables: list[Tensor], cotangents: Sequence[Tensor], graph: bool
 ) -> tuple[Tensor, ...]:
     pairs = [

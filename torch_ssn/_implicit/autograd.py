@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,6 +30,7 @@ from .._solver import (
     chunks,
     has_submatrices,
     leading_rows,
+    lengthened,
     metric_for,
     used_rows,
 )
@@ -67,15 +69,13 @@ class _Setting:
     tol: float
     faces: list[Face]
 
-    def objective(self, x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
-        return (self.model.with_tensors(theta).objective(x, z),)
-
     def site(
         self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
     ) -> _Site:
         def metric(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
             like = torch.zeros_like(x[:, :1])
-            return metric_for(self.model.with_tensors(theta), like, Iterate(x, y, z)).tensors()
+            model, at = self.model.with_tensors(theta), Iterate(x, y, z)
+            return lengthened(model, metric_for(model, like, at), at).tensors()
 
         found = Kernel(metric, own=frozenset([1, 2]))(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
@@ -107,17 +107,31 @@ class _Site(Batched):
 
         return Kernel(pulled, tuple(places), frozenset([*places, len(tensors)]))(*tensors, incoming)
 
-    def change(self, moving: list[int], tangents: list[Tensor]) -> Tensor:
-        """Of w, as the tensors `moving` of the model change."""
-        (site, tensors), places = self.taken_apart(), [1 + k for k in moving]
-        count = len(tensors)
+    def changes(self, at: Iterate, moving: list[int], tangents: list[Tensor]) -> tuple:
+        """Of x, y, z and the objective, as the tensors `moving` of the model change.
 
-        def pushed(*all_: Tensor) -> Sequence[Tensor]:
-            (push,) = pushforward(site.conditions, all_[:count], places, all_[count:])
-            return [_InverseJacobian.apply(site, False, -push, *all_[:count])]
+        All the work is in one kernel, since no outer forward mode would follow the rest.
+        """
+        (site, (_, *rest)), places = self.taken_apart(), [1 + k for k in moving]
+        count, thetas = len(rest), len(self.model.tensors())
 
-        own = frozenset([*places, *range(count, count + len(places))])
-        return Kernel(pushed, (), own)(*tensors, *tangents)[0]
+        def pushed(x: Tensor, y: Tensor, z: Tensor, *others: Tensor) -> Sequence[Tensor]:
+            all_, moves = (torch.cat([x, y, z], -1), *others[:count]), others[count:]
+            (push,) = pushforward(site.conditions, all_, places, moves)
+            d = unpack(site.model, _InverseJacobian.apply(site, False, -push, *all_))
+            direct = x, z, *others[:thetas]
+            value = partial(_objective, site.model)
+            (rise,) = pushforward(
+                value, direct, [0, 1, *(1 + k for k in places)], (d.x, d.z, *moves)
+            )
+            return d.x, d.y, d.z, rise
+
+        own = [1, 2, *(2 + k for k in places), *range(3 + count, 3 + count + len(places))]
+        return Kernel(pushed, (), frozenset(own))(*at.tensors(), *rest, *tangents)
+
+
+def _objective(skeleton: Model, x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
+    return (skeleton.with_tensors(theta).objective(x, z),)
 
 
 _KNOWN = 6  # x, y, z, the objective, the status and the residual come before θ
@@ -145,7 +159,7 @@ class _Solution(torch.autograd.Function):
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
         if incoming[3] is not None:
-            direct = Kernel(setting.objective, own=frozenset([1]))
+            direct = Kernel(partial(_objective, setting.model), own=frozenset([1]))
             x_pull, z_pull, *totals = direct.reverse(
                 [x, z, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
             )
@@ -172,18 +186,9 @@ class _Solution(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *given: Any) -> tuple[Tensor, ...]:
-        setting, (x, _, z, *_), theta = ctx.setting, ctx.saved_tensors, ctx.saved_tensors[5:]
-        moving = moving_arguments(given[1 + _KNOWN :])
+        saved, moving = ctx.saved_tensors, moving_arguments(given[1 + _KNOWN :])
         tangents = [given[1 + _KNOWN + k] for k in moving]
-        change = setting.site(*ctx.saved_tensors).change(moving, tangents)
-        dx, dy, dz = (part.clone() for part in unpack(setting.model, change).tensors())
-        objective = Kernel(setting.objective, own=frozenset([1]))
-        return (
-            dx,
-            dy,
-            dz,
-            *objective.forward([x, z, *theta], [0, 1, *(2 + k for k in moving)], dx, dz, *tangents),
-        )
+        return ctx.setting.site(*saved).changes(Iterate(*saved[:3]), moving, tangents)
 
 
 def _sum(first: Any, second: Any) -> Any:

@@ -157,7 +157,7 @@ class _Choice:
     ) -> list[_Option]:
         system, order = self.system, self.m + self.n
         least = _HOST_OVERHEAD + 10 * STREAMING * (self.product + order)
-        if system.K.is_dense or min(rival, dense) < least:
+        if (system.K if system.Q is None else system.Q).is_dense or min(rival, dense) < least:
             return []
         if self.product > 4 * _SPARSE_ROW * order and rival < math.inf and not only_known:
             return []

@@ -6,7 +6,7 @@ from .model import Iterate, Model, Task
 from .plan import SUBMATRIX_SHARE, chunks
 from .reduced import Dual, Face, sides_of, slopes_of
 from .run import minimize
-from .scaling import Metric, metric_for
+from .scaling import Metric, lengthened, metric_for
 from .settings import SETTING_NAMES, Settings, check_keywords, precision
 from .working_sets import Submatrix, has_submatrices, leading_rows, used_rows
 
@@ -33,6 +33,7 @@ __all__ = [
     "evaluate_at",
     "has_submatrices",
     "leading_rows",
+    "lengthened",
     "metric_for",
     "minimize",
     "precision",

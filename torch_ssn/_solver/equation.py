@@ -50,7 +50,9 @@ class Steps(Batched):
 
     @staticmethod
     def of(metric: Metric, sigma: Tensor) -> Steps:
-        return Steps(sigma, sigma * metric.x, sigma * (metric.z * metric.stiffness))
+        # Only x may need longer steps than this, under a penalty that couples unlike columns.
+        bounded = sigma.clamp_max(torch.finfo(sigma.dtype).eps ** -0.6)
+        return Steps(sigma, sigma * metric.x, bounded * (metric.z * metric.stiffness))
 
 
 @dataclass(eq=False)
@@ -116,7 +118,7 @@ class NewtonSystem:
         steps = point.steps
         self.theta, self.steps = theta, steps
         D = point.D.map(amplify).scaled(steps.x)
-        G = point.G.map(amplify).scaled(steps.sigma * metric.stiffness)
+        G = point.G.map(amplify).scaled(steps.z / metric.z)
         H = G.map(lambda d: d + per_item(tau_y, d)).scaled(metric.z)
         self.G, self.z_unit = G, metric.z
         self.solver = build_in_buckets(

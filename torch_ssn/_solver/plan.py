@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._core import Status, norm
-from ..atoms import L2Ball
+from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
 from ..operators._internal import BoundDense
@@ -27,9 +27,11 @@ from .stages import (
     Feasibility,
     Gradient,
     Leg,
+    Lift,
     Newton,
     Path,
     PrincipalSubmatrix,
+    Recession,
     Secant,
     Sieve,
 )
@@ -48,6 +50,7 @@ _LARGEST_ORDER = 2500  # beyond it, the factorisation costs more than gradient s
 _LARGEST_DUAL = 1 << 27  # multiplications to eliminate x; more suggests sparsity to exploit
 _STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
 _SMALL_BATCH = 3e4  # entries of w times its size, below which a look costs five steps or more
+_SMALL_REDUCED = 500  # rows and columns, up to which many active-set steps beat a few general ones
 _CROWD = 40  # in a batch, Newton steps on a few stragglers beat first-order steps on all
 _KEPT_ENTRIES = 1 << 24  # in the factors that wait for backward
 
@@ -59,9 +62,12 @@ _LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150
 
 # Path following
 _QUICK_STEPS = 12  # full Newton steps that may come first
+_PATIENT_STEPS = 150  # Newton steps that come first, where the path's are costly
+_UNLIFTED_STEPS = 20  # Newton steps on an ℓ1 ball; more are a sign of unlike columns
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 _SMALL_MATRIX = 1 << 14  # entries, up to which a sparse product costs more than a dense one
 
+_ENDLESS = 10**9  # steps, where only `max_iter` and the patience bound them
 _CHUNK_ENTRIES = 1 << 25  # of working memory for the items that are solved together
 
 
@@ -78,7 +84,7 @@ def plan(task: Task, job: Job) -> Iterator[Leg]:
     else:
         yield from _on_all_or_some_columns(task, job)
     # A ray shows unboundedness only if there is a feasible point.
-    yield from _feasibility(model, job, Status.UNBOUNDED)
+    yield from _certificates(model, job, Status.UNBOUNDED)
 
 
 def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
@@ -100,8 +106,8 @@ def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
 def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
     model, like, is_warm = task.model, task.like, task.start is not None and not job.trusted
     if job.method != "auto":
-        yield _newton(job, 30 if job.rough else 10**9)
-        yield from _feasibility(model, job, RUNNING)
+        yield _newton(job, 30 if job.rough else _ENDLESS)
+        yield from _certificates(model, job, RUNNING)
         return
     if job.rough:
         yield _start(task, job)
@@ -116,8 +122,9 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
         else:
             yield _start(task, job)
             yield Leg(ActiveSet, 8, is_newton=True)
-        yield Leg(DouglasRachford, 500, {"length": 25, "near": 1e-5}, tested=False)
-        yield Leg(ActiveSet, 30, is_newton=True)
+        if model.K.size[0] + model.K.size[1] <= _SMALL_REDUCED:
+            yield Leg(DouglasRachford, 300, {"length": 25, "near": 1e-5}, tested=False)
+            yield Leg(ActiveSet, 20, is_newton=True)
         is_started = True
 
     is_fit = model.g.curvature() is not None and not model.p.indicator  # rarely degenerate
@@ -131,7 +138,10 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
     if barrier is None or _path_is_costly(model, barrier):
         if not is_started:
             yield _start(task, job)
-        yield _newton(job, 1000 if barrier is None else 150)
+        if type(model.p) is L1Ball and model.Q is None and len(parts_of(model.g)[0]) == 1:
+            yield _newton(job, _UNLIFTED_STEPS)
+            yield Leg(Lift, 1)
+        yield _newton(job, _ENDLESS if barrier is None else _PATIENT_STEPS)
     elif is_started:
         yield _newton(job, 3, patience=2)
     elif not (is_warm or _is_linear(model)) and (model.K.is_selection or not model.g.indicator):
@@ -149,21 +159,30 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
             retest=0.01,
             polished=is_polished,
         )
-        yield path
-        yield replace(path, options={"far": True})
-        if is_polished:
-            yield replace(
-                _newton(job, 2, patience=1, guarded=False), admits=(Status.SOLVED,), goal=100.0
-            )
-        yield _newton(job, 8, patience=3, guarded=False)
-    yield from _feasibility(model, job, RUNNING)
-    if barrier is not None:
+        for far in (False, True):
+            # With smoothing, the path rounds ℓ1 terms as well, so it gives only a start.
+            yield replace(path, options={"far": far}, enough=1e-4 if model.smoothing else 0.0)
+            if is_polished:
+                yield replace(
+                    _newton(job, 2, patience=1, guarded=False), admits=(Status.SOLVED,), goal=100.0
+                )
+            yield _newton(job, 8, patience=3, guarded=False)
+    yield from _certificates(model, job, RUNNING)
+    if barrier is not None and not _seeks_certificate(job):
         yield _newton(job)
 
 
-def _feasibility(model: Model, job: Job, status: int) -> Iterator[Leg]:
-    if not (model.g.finite or job.rough or job.is_within(Feasibility.name)):
+def _certificates(model: Model, job: Job, status: int) -> Iterator[Leg]:
+    if job.rough or _seeks_certificate(job):
+        return
+    if not model.g.finite:
         yield Leg(Feasibility, 1, admits=(status,), hands_on=False)
+    if status == RUNNING and model.c is not None:
+        yield Leg(Recession, 1, hands_on=False)
+
+
+def _seeks_certificate(job: Job) -> bool:
+    return job.is_within(Feasibility.name) or job.is_within(Recession.name)
 
 
 def _start(task: Task, job: Job) -> Leg:
@@ -181,7 +200,7 @@ def _start(task: Task, job: Job) -> Leg:
     return Leg(ADMM, 80, {"near": 1e-3}, tested=False)
 
 
-def _newton(job: Job, steps: int = 10**9, patience: int = 100, **options: bool) -> Leg:
+def _newton(job: Job, steps: int = _ENDLESS, patience: int = 100, **options: bool) -> Leg:
     options = {"full": job.method != "alm", **options}
     return Leg(Newton, steps, options, is_newton=True, patience=patience, certify_every=6)
 

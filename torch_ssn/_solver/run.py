@@ -132,6 +132,7 @@ class _Walk:
             # A start is refined even if it passes, unless it is exact, so that it leaves no trace.
             ready = watch.estimate < (watch.goal if self.steps else 1e-4 * watch.goal)
             stuck = (watch.idle >= leg.patience) | ~watch.estimate.isfinite() | is_over
+            stuck = stuck | (watch.estimate < leg.enough) if leg.enough else stuck
             flags = torch.cat([ready | stuck, watch.idle > 0], -1)
             any_waiting, any_idle = flags.any(0).tolist()
             ray = None
@@ -220,7 +221,9 @@ class _Watch(Batched):
         self.least = self.least.fmin(self.estimate)
         falls = self.estimate < progress * self.record
         self.record = torch.where(falls, self.estimate, self.record)
-        self.idle = (self.idle + taken).masked_fill_(falls, 0.0)
+        self.idle = (self.idle + taken).masked_fill_(
+            falls if stage.gains is None else falls | stage.gains, 0.0
+        )
 
     def correct(self, tested: Tensor, residual: Tensor, tol: float, leg: Leg) -> None:
         """The test sees what the estimate misses, and shows how much lower that must go."""

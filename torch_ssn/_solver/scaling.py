@@ -11,7 +11,16 @@ from torch import Tensor
 
 from .._core import Batched, first_positive, join, largest, norm, random_like, split, typical
 from ..atoms import Atom
-from ..atoms._internal import Clipped, anchor, leaves_of, parts_of, without_huge
+from ..atoms._internal import (
+    Clipped,
+    Smoothable,
+    Zero,
+    anchor,
+    clearance,
+    leaves_of,
+    parts_of,
+    without_huge,
+)
 from ..operators import Operator
 from .model import Iterate, Model
 
@@ -55,6 +64,8 @@ class Units(Batched):
     curvature: Tensor  # of the smooth terms and Q, by entry of x
     primal: Sizes
     dual: Sizes
+    least_length: Tensor  # below these, a solution may be taken to vanish
+    least_force: Tensor
 
 
 def units_of(model: Model, like: Tensor) -> Units:
@@ -90,7 +101,16 @@ def _units(model: Model, like: Tensor) -> Units:
     ):
         slopes += _slopes(atom, at, own, primal.typical)
     dual = Sizes.of(join(slopes, tuple(part.shape[-1] for part in slopes)))
-    return Units(root, anchors, curvature, primal, dual)
+    # Without data, 1 is as good a size as any only if the problem has no scale of its own.
+    leaves = [*leaves_of(model.p), *leaves_of(model.g)]
+    is_conic = all(isinstance(f, Smoothable | Zero) or f.homogeneous for f in leaves)
+    has_no_cost = all(f.indicator for f in leaves) and model.Q is None
+    floors = (
+        sizes.least
+        * (1.0 if is_free and not model.smoothing else sizes.known + torch.finfo(like.dtype).eps)
+        for sizes, is_free in ((primal, is_conic), (dual, has_no_cost))
+    )
+    return Units(root, anchors, curvature, primal, dual, *floors)
 
 
 def _equilibrated(model: Model, squares: Operator, like: Tensor) -> Tensor:
@@ -98,7 +118,10 @@ def _equilibrated(model: Model, squares: Operator, like: Tensor) -> Tensor:
     m, n = model.K.size
     x, bend = like.new_ones(len(like), n), None if model.Q is None else model.Q.diagonal(like)
     z = first_positive(squares.forward(x).mean(-1, keepdim=True)).expand(-1, m)
-    for _ in range(0 if model.K.is_selection and bend is None else _SWEEPS):
+    is_exact = model.K.is_selection and bend is None
+    if is_exact:
+        x = _filled(model.p.tie(squares.adjoint(z.reciprocal()))).reciprocal().expand(-1, n)
+    for _ in range(0 if is_exact else _SWEEPS):
         columns = x * squares.adjoint(z.reciprocal())
         if bend is not None:
             columns = columns + x * bend / first_positive((x * bend).mean(-1, keepdim=True))
@@ -130,7 +153,8 @@ def _slopes(atom: Atom, anchors: Tensor, root: Tensor, length: Tensor) -> list[T
         if (kink := leaves_of(part)[0].as_kink()) is not None:
             slopes.append(kink.right.abs().maximum(kink.left.abs()) * own)
             continue
-        noise = random_like(length, at.shape[-1]).abs()
+        # An exponential must not be probed far out.
+        noise = random_like(length, at.shape[-1]).abs() / (length * own).clamp_min(1).mean(-1, True)
         value = part.value(at + noise * length * own).nan_to_num(0, 0, 0).abs().unsqueeze(-1)
         slopes.append((value / (length * noise.sum(-1, keepdim=True))).expand_as(at))
     return slopes
@@ -170,6 +194,13 @@ def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
         x, z = model.p.tie(x), model.g.tie(z)  # a single step gets a single column again
     anchors = (units.anchor / units.root).abs_().minimum(_OUTLIER * units.primal.typical)
     size = norm(anchors * units.root * join([x, z], (n, m)).rsqrt())
+    if not units.primal.known.all():  # no shift sets the scale, so the atoms' own slopes at 0 do
+        zeros = model.zeros(size)
+        pushed = (
+            norm(model.p.prox(zeros.x, x) * x.rsqrt()),
+            norm(model.g.prox(zeros.z, z) * z.rsqrt()),
+        )
+        size = torch.where(units.primal.known, size, torch.hypot(*pushed))
     if model.c is not None:
         costs = model.c.abs().minimum(_OUTLIER * units.dual.typical / units.root[:, :n])
         size = size.maximum(norm(costs * x.sqrt()))
@@ -178,13 +209,28 @@ def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
     )
 
 
+def lengthened(model: Model, metric: Metric, at: Iterate) -> Metric:
+    """For solves at the solution, where a step shared with a large column would swamp the small."""
+    if model.p.separable:
+        return metric
+    weights = metric.z.reciprocal().expand(-1, model.K.size[0])
+    curvature = (
+        model.K.squared(at.x[:, :1])
+        .adjoint(weights)
+        .maximum(units_of(model, at.x[:, :1]).curvature)
+    )
+    longest = model.p.tie(_filled(curvature).reciprocal()) / _SPREAD
+    own = model.p.tie(at.x.abs()) / model.p.tie(model.pull(at.y, at.x).abs())
+    return metric.replace(x=own.nan_to_num_(0.0).minimum(longest).maximum(metric.x))
+
+
 def _dual_over_primal(model: Model, units: Units, at: Iterate | None) -> Tensor:
     guess = units.dual.typical / units.primal.typical
     if at is None:
         return guess
     x_root, z_root = units.root.split_with_sizes(model.K.size[::-1], -1)
-    # The force on an entry that rests at zero says nothing about the others.
-    weights = model.p.tie((at.x / x_root).abs_())
+    # The force on an entry that rests at a bound says nothing about the others.
+    weights = model.p.tie(clearance(model.p, at.x) / x_root)
     forces = model.pull(at.y, at.x) * x_root * (weights / largest(weights)).nan_to_num_(0.0)
     primal = torch.hypot(norm(at.x / x_root), norm(at.z / z_root))
     dual = torch.hypot(norm(forces), norm(at.y * z_root))

@@ -45,7 +45,7 @@ def judge(
     if point is None:
         point, residual, objective = model.zeros(like), like + math.inf, like + math.nan
     else:
-        point, residual, objective = _optimality(model, like, point, job.tol)
+        point, residual, objective = _optimality(model, like, point, job)
     status = torch.where(residual <= job.tol, Status.SOLVED, RUNNING)
     if ray is not None:
         near = (
@@ -66,26 +66,27 @@ def judge_bounds(crossed: Tensor) -> Tensor:
 
 
 def _optimality(
-    model: Model, like: Tensor, at: Iterate, tol: float
+    model: Model, like: Tensor, at: Iterate, job: Job
 ) -> tuple[Iterate, Tensor, Tensor]:
     """The point with z from the prox of g, its residual, and the objective."""
     if (part := relevant_columns(model, at)) is not None:
-        found, residual, objective = _optimality(part.model, like, part.point, tol)
+        found, residual, objective = _optimality(part.model, like, part.point, job)
         return found.replace(x=at.x), residual, objective
-    test = _Test(model, at, tol)
+    test = _Test(model, at, job)
     # Floors only loosen the test. An exact answer passes without, which spares a small problem much.
     if "units" not in vars(model).get("_cache", ()) and model.K.is_dense:
         result = test.apply(None)
-        if (result[1] <= tol).all():
+        if (result[1] <= job.tol).all():
             return result
     return test.apply(units_of(model, like))
 
 
 class _Test:
-    def __init__(self, model: Model, at: Iterate, tol: float) -> None:
+    def __init__(self, model: Model, at: Iterate, job: Job) -> None:
         self.model, self.x, self.y, limits = model, at.x, at.y, torch.finfo(at.x.dtype)
         self.noise, self.tiny = _ROUNDING * limits.eps, limits.tiny**0.45
-        self.rounding = min(self.noise / tol, 1.0)
+        self.rounding = min(self.noise / job.tol, 1.0)
+        self.blur = max(self.noise, min(job.rounding, job.tol))  # of the data as they were given
         self.cancelled = max(_CANCELLED, self.rounding)
         self.image, self.pull = model.K.forward(at.x), model.pull(at.y, at.x)
         self.is_smooth = model.g.curvature() is not None
@@ -106,7 +107,7 @@ class _Test:
         terms = dot(y.abs(), z.abs())
         terms = terms if model.c is None else terms + dot(x.abs(), model.c.abs())
         if units is not None:
-            terms = terms + units.primal.least * units.dual.least
+            terms = terms + units.least_length * units.least_force
         size = objective.abs().add_(terms, alpha=self.cancelled).add_(self.fit, alpha=self.rounding)
         errors = x_error, z_error, (x_gap + z_gap) / size.add_(self.tiny**2)
         overflow = 0 * (self.row_terms.sum(-1, True) + self.column_terms.sum(-1, True))
@@ -145,20 +146,28 @@ class _Test:
         n, (x_root, z_root) = x.shape[-1], units.root.split_with_sizes(model.K.size[::-1], -1)
         x_own, z_own = clearance(p, x), clearance(model.g, self.image)
         lengths = [z_own / z_root] if isinstance(p, Zero) else [x_own / x_root, z_own / z_root]
-        length = self._typical(torch.cat(lengths, -1), units.primal)
+        length = self._typical(torch.cat(lengths, -1), units.primal, units.least_length)
         weights = p.tie(x_own / x_root)
         moving = force * x_root * (weights / largest(weights)).nan_to_num_(0.0)
-        push = self._typical(torch.cat([moving, y_size * z_root], -1), units.dual)
+        push = self._typical(
+            torch.cat([moving, y_size * z_root], -1), units.dual, units.least_force
+        )
 
         # A typical entry stands in where there is no datum, and else counts little beyond the terms.
         z_floor, floor, anchors = length * z_root, push / x_root, units.anchor[:, n:].abs()
         z_floor = _capped(z_floor, self.row_terms + anchors, anchors != 0)
-        floor = floor if model.c is None else _capped(floor, self.column_terms, model.c != 0)
+        if not p.separable:  # its entries share one unit, which may not suit them all
+            floor = floor.minimum(self.column_terms + self.cancelled**2 * floor)
+        elif model.c is not None:
+            floor = _capped(floor, self.column_terms, model.c != 0)
         z_size = z_floor.add_(z_own).add_(self.row_terms, alpha=self.cancelled)
         # A penalty's pull counts in full, however small it is beside the terms.
         floor.add_(self.column_terms, alpha=self.cancelled)
         force += self.rounding * (units.curvature * self.fit).sqrt_()
-        force += torch.where(_penalised(p, x), self.rounding * self.column_terms, floor)
+        is_penalised, slopes = _penalties(p, x)
+        force += torch.where(
+            is_penalised, slopes.add(self.column_terms, alpha=self.rounding), floor
+        )
 
         # An entry of x or y counts as small only while no row or column would miss it.
         squares = model.K.squared(length)
@@ -171,10 +180,10 @@ class _Test:
         reach = squares.forward(p.tie(force).expand_as(x).pow(-2)).relu().rsqrt()
         return x_size, force, z_size, y_size + (push / z_root).fmin(reach)
 
-    def _typical(self, entries: Tensor, data: Sizes) -> Tensor:
+    def _typical(self, entries: Tensor, data: Sizes, least: Tensor) -> Tensor:
         size = norm(entries) / entries.shape[-1] ** 0.5
         size = torch.where(data.known, size.minimum(_ABOVE_DATA * data.typical), size)
-        return size.maximum(self.cancelled * data.least)
+        return size.maximum(self.cancelled * least)
 
     def _step(
         self, atom: Atom, v: Tensor, force: Tensor, size: Tensor, push: Tensor, terms: Tensor | None
@@ -203,8 +212,10 @@ class _Test:
         nearest = atom.prox(torch.addcmul(v, step, force), step)
         miss = v - nearest
         error = largest(miss / size) / (leeway if terms is None else 1.0)
-        if terms is not None:  # under a huge weight, rounding in Kx would be all of the gap
-            miss = miss.masked_fill_(miss.abs() <= self.noise * terms, 0.0)
+        # Under a huge weight, rounding would be all of the gap.
+        miss.masked_fill_(
+            miss.abs() <= (self.noise * size if terms is None else self.blur * terms), 0.0
+        )
         gap = dot(force, miss)
         if not atom.indicator and (atom.finite or terms is None):
             value = atom.value(nearest).unsqueeze(-1)
@@ -221,18 +232,17 @@ def _has_corners(atom: Atom) -> bool:
     return isinstance(leaf, Smoothable) and leaf._mu is None
 
 
-def _penalised(p: Atom, x: Tensor) -> Tensor:
-    """The entries on which a norm pulls."""
-    masks = []
-    for part, own in zip(parts_of(p)[0], split(x, parts_of(p)[1])):
-        leaf = leaves_of(part)[0]
+def _penalties(p: Atom, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The entries on which a norm pulls, and its lesser slope where that is known."""
+    (parts, sizes), masks, slopes = parts_of(p), [], []
+    for part in parts:
+        leaf, zero = leaves_of(part)[0], x.new_zeros(1, 1)
         kink = leaf.as_kink()
-        masks.append(
-            kink.left < kink.right
-            if kink
-            else torch.full_like(own[:1, :1], leaf.homogeneous, dtype=torch.bool)
+        masks.append(kink.left < kink.right if kink else (zero == 0) & leaf.homogeneous)
+        slopes.append(
+            kink.right.abs().minimum(kink.left.abs()).nan_to_num_(posinf=0.0) if kink else zero
         )
-    return masks[0] if len(masks) == 1 else join(masks, parts_of(p)[1])
+    return (masks[0], slopes[0]) if len(parts) == 1 else (join(masks, sizes), join(slopes, sizes))
 
 
 def _capped(floor: Tensor, terms: Tensor, has_datum: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._core import ENTRYWISE, SCALAR, real_input
@@ -29,6 +30,9 @@ class SquaredL2(Atom):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         slope = (1 + step * self.curvature()).reciprocal()
         return slope * u, Diagonal(slope.expand_as(u))
+
+    def _shifted_prox(self, u: Tensor, shift: Tensor, step: Tensor) -> Tensor:
+        return torch.lerp(shift, u, (1 + step * self.curvature()).reciprocal())
 
     def curvature(self) -> Tensor:
         return self.lam if self.weights is None else self.lam * self.weights

@@ -15,8 +15,8 @@ from .._core import VECTOR, Frame, anywhere, describe, flag_input, real_input
 from .._problem import Constraint, Problem, Solution, Term, sequence_of, solve
 from .._solver import check_keywords, precision
 from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
-from ..operators import Dense, Identity, Operator
-from ..operators._internal import RowScaled, as_operator
+from ..operators import Dense, Identity, Operator, Sparse
+from ..operators._internal import CentredSparse, RowScaled, as_operator
 
 REGRESSION_OPTIONS = ("intercept", "positive", "sample_weight", "constraints")
 
@@ -55,8 +55,8 @@ class Design:
         design.frame = dataclasses.replace(self.frame, dtype=dtype or self.frame.dtype)
         return design
 
-    def centred(self, targets: bool) -> Design:
-        """With the weighted means taken from a dense A and from the `targets`.
+    def centred(self, targets: str | None) -> Design:
+        """With the weighted means taken from A's dense columns, and the "mean" or "median" from b.
 
         An intercept absorbs both, and is then well conditioned however large they are.
         """
@@ -68,10 +68,31 @@ class Design:
         if isinstance(self.op, Dense):
             A, design.A_mean = _centre(self.frame.tensor(self.op.matrix), share)
             design.op = self.op.replace(matrix=A)
-        if targets:
+        elif isinstance(self.op, Sparse) and (mean := self._full_column_means(share)) is not None:
+            design.op, design.A_mean = CentredSparse(self.op, mean), mean
+        if targets == "median":  # of a robust loss, whose outliers must not move the rest
+            b = self.frame.tensor(self.b)
+            used = torch.where(share > 0, b.detach(), math.inf).sort(-1).values
+            middle = ((used < math.inf).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
+            median = used.gather(-1, middle).nan_to_num(posinf=0.0)
+            design.b, design.b_mean = b - median, median.squeeze(-1)
+        elif targets:
             b, mean = _centre(self.frame.tensor(self.b).unsqueeze(-1), share)
             design.b, design.b_mean = b.squeeze(-1), mean.squeeze(-1)
         return design
+
+    def _full_column_means(self, share: Tensor) -> Tensor | None:
+        """Only a column without zeros can lie far from 0 beside its spread, so A stays sparse."""
+        op = self.op.bind((self.n,), self.frame)
+        is_full = torch.bincount(op.entries(share).columns, minlength=self.n) == self.m
+        if not anywhere(is_full):
+            return None
+        share = self.frame.flatten(share, VECTOR).expand(self.frame.batch_size, -1)
+        if self.sample_weight is None:
+            share = share[: op.batch_size()]
+        # Any constant will do, so it needs no gradient.
+        mean = op.map_tensors(Tensor.detach).adjoint(share.detach()) * is_full
+        return mean[0] if len(mean) == 1 else mean.reshape(*self.frame.batch_shape, self.n)
 
     def squared_loss(self) -> Term:
         return Term(SquaredL2(weights=self.sample_weight), self.op, self.b)
@@ -105,8 +126,9 @@ def _matrix_shape(op: Operator) -> tuple[int, int]:
 
 
 def _centre(matrix: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    # Measuring from the first row makes a constant column exactly zero.
-    first = matrix[..., :1, :]
+    # Measuring from a row that counts makes a constant column exactly zero.
+    is_heaviest = share == share.amax(-1, keepdim=True)
+    first = (is_heaviest & (is_heaviest.cumsum(-1) == 1)).to(share.dtype).unsqueeze(-2) @ matrix
     offsets = matrix - first
     mean = share.unsqueeze(-2) @ offsets
     return offsets - mean, (first + mean).squeeze(-2)
@@ -130,8 +152,14 @@ def regress(
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
     constraints = sequence_of(Constraint, constraints, "constraints")
     if intercept:
-        design = design.centred(targets=loss is not Design.logistic_loss)
-        intercept = design.A_mean is None or loss not in _LOSSES_AT_THE_MEAN
+        design = design.centred(
+            "mean"
+            if loss in _LOSSES_AT_THE_MEAN
+            else None
+            if loss is Design.logistic_loss
+            else "median"
+        )
+        intercept = not isinstance(design.op, Dense) or loss not in _LOSSES_AT_THE_MEAN
     term = loss(design)
     if intercept:
         problem = _with_intercept_block(design, term, penalty, constraints, bounds)

@@ -6,6 +6,15 @@ from ._dense import BoundDense
 from ._grid import Grid
 from ._reordered import Reordered
 from ._row_scaled import RowScaled
-from ._sparse import BoundSparse
+from ._sparse import BoundSparse, CentredSparse
 
-__all__ = ["BoundDense", "BoundSparse", "Entries", "Grid", "Reordered", "RowScaled", "as_operator"]
+__all__ = [
+    "BoundDense",
+    "BoundSparse",
+    "CentredSparse",
+    "Entries",
+    "Grid",
+    "Reordered",
+    "RowScaled",
+    "as_operator",
+]

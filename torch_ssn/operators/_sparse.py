@@ -246,3 +246,18 @@ class BoundSparse(Sparse):
     def of(entries: Entries, height: int, width: int) -> BoundSparse:
         rows, columns, values = entries.coalesced(width)
         return BoundSparse(Pattern.of(rows, columns, height, width), values)
+
+
+class CentredSparse(Sparse):
+    """A sparse matrix less `offsets`, (..., n), which are 0 outside the columns stored in full."""
+
+    parameters = {"offsets": VECTOR}
+
+    def __init__(self, op: Sparse, offsets: Tensor) -> None:
+        self.matrix, self.name, self.values = op.matrix, op.name, op.values
+        self.matrix_shape, self.offsets = op.matrix_shape, offsets
+
+    def bind(self, shape: Shape, frame: Frame) -> Sparse:
+        bound: Any = super().bind(shape, frame)
+        columns = bound.entries(bound.values).columns
+        return bound.replace(values=bound.values - bound.offsets[:, columns], offsets=None)

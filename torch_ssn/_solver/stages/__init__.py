@@ -4,9 +4,10 @@ from .active_set import ActiveSet
 from .admm import ADMM
 from .base import Leg, Stage
 from .douglas_rachford import DouglasRachford
-from .feasibility import Feasibility
 from .gradient import Gradient
+from .lift import Lift
 from .newton import Newton
+from .no_solution import Feasibility, Recession
 from .path import Path
 from .secant import Secant
 from .sieve import Sieve
@@ -19,9 +20,11 @@ __all__ = [
     "Feasibility",
     "Gradient",
     "Leg",
+    "Lift",
     "Newton",
     "Path",
     "PrincipalSubmatrix",
+    "Recession",
     "Secant",
     "Sieve",
     "Stage",

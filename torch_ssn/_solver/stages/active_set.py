@@ -18,6 +18,7 @@ from ..reduced import Face, Reduced, reduced_form
 from .base import Stage
 
 _AIM = 1e-5  # times tol, beside the largest force; a solved face leaves only rounding
+_SURPLUS = 50
 _RUNGS = (0.0, 0.3, 0.65, 1.0)  # the step lengths tried, as powers of the safe one
 # After a step that was cut back, first no entry may enter, and then only the strongest.
 _ALL, _STRONGEST, _NONE = 0, 1, 2
@@ -35,7 +36,10 @@ class ActiveSet(Stage):
         self.items: Tensor | None = None
         self.w, self.iterations = self.live.w, torch.zeros_like(task.like, dtype=torch.long)
         self.layers: list[Face] = []
-        self.width, self.going = int(self.live.active.sum(-1).max()), task.like == 0
+        self.going = task.like == 0
+        fewest, self.width = torch.stack(self.live.active.sum(-1).aminmax()).tolist()
+        # Far beyond its rank, a large face would lose one entry a step.
+        self.finished = reduced.is_wide and fewest > reduced.columns.shape[-1] + _SURPLUS
 
     def step(self) -> int:
         live, items = self.live, self.items

@@ -22,6 +22,7 @@ class Stage(Batched, ABC):
 
     name: ClassVar[str]
     finished = False
+    gains: Tensor | None = None  # (B, 1): progress in the last step that the estimate does not show
     iterations: Tensor | None = None  # Newton steps per item, where the loop cannot count them
 
     def __init__(self, task: Task, job: Job) -> None:
@@ -74,6 +75,8 @@ class Leg:
     """The factor by which the estimate or the residual must fall to count as progress."""
     goal: float = 1.0
     """Times tol, the estimate at which the test is first applied."""
+    enough: float = 0.0
+    """The estimate at which an item is handed on, whatever the test says."""
     certify_every: int = 0
     """Steps between searches for a certificate, while some item makes no progress."""
     admits: tuple[int, ...] = (RUNNING,)

@@ -10,7 +10,7 @@ from ..equation import Point, Vector, apply_Q, evaluate
 from ..model import Model
 
 _FLAT = 0.2  # a slope within this share of the first one ends the search
-_MAX_TRIALS = 30
+_MAX_TRIALS = 60
 
 
 def search(

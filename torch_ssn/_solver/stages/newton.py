@@ -17,7 +17,7 @@ from ..._core import norm
 from ..equation import NewtonSystem, Point, Steps, Vector, evaluate, evaluate_at, residual_norm
 from ..job import Job
 from ..model import Iterate, Model, Task
-from ..scaling import metric_for, unless_astray
+from ..scaling import Metric, metric_for, unless_astray
 from .base import Stage
 from .line_search import search
 
@@ -48,8 +48,9 @@ class Newton(Stage):
         self.kappa = one * _KAPPA
         self.record = self.retry_below = one * torch.inf  # the least residual of these full steps
         self.fallback, self.fallback_residual = start, one * torch.nan
-        self.sigma, self.centre, self.damping = one * _SIGMA0, start.y, task.like
-        self._arrive(evaluate_at(model, self.metric, start))
+        self.full_sigma = _balance(model, self.metric, start) if task.start and full else one
+        self.sigma, self.centre, self.damping = self.full_sigma * _SIGMA0, start.y, task.like
+        self._arrive(evaluate_at(model, self.metric, start, self.full_sigma))
 
     def _arrive(self, point: Point) -> None:
         """Take note of the relative residual in the metric, and of the point's size."""
@@ -66,6 +67,7 @@ class Newton(Stage):
         dual += eps * primal_size / point.steps.sigma  # what rounding may hide in x − X
         primal = norm(point.F.y / z_root) / primal_size.maximum(floor)
         self.at, self.residual = point, primal.maximum(dual / dual_size.maximum(floor))
+        self.noise = eps * dual_size / primal_size.maximum(floor)  # of the prox, over σ
         self.size = primal_size.maximum(dual_size).maximum(data)
 
     def estimate(self) -> Tensor:
@@ -78,7 +80,7 @@ class Newton(Stage):
         model, metric, point, residual = self.model, self.metric, self.at, self.residual
         if not self.guarded:
             tau, error = self._tau(residual), 1e-3 * residual_norm(metric, point.F, point.F_v)
-            step = self._solve(point, 1 / (1 + tau), tau, point.F, error)
+            step = self._solve(point, 1 / (1 + tau), tau / self.full_sigma, point.F, error)
             self._arrive(evaluate(model, point.w.moved(self.like + 1, step), point.steps))
             return 1
 
@@ -100,7 +102,7 @@ class Newton(Stage):
         if any_safe:
             self.fallback = point.iterate.where(safe, self.fallback)
         if any_restart:
-            steps = Steps.of(metric, point.steps.sigma.masked_fill(resume, 1.0))
+            steps = Steps.of(metric, torch.where(resume, self.full_sigma, point.steps.sigma))
             point = _restart(model, point, steps, resume, self.fallback, failed)
             residual = torch.where(failed, self.fallback_residual, residual)
         self._arrive(self._advance(point, residual, update, proximal, any_inner))
@@ -136,10 +138,16 @@ class Newton(Stage):
         if point.F_v is not None:
             inner = torch.hypot(inner, norm(point.F_v * x_root))
         move = residual_norm(metric, point.F.replace(y=proximal), None)
-        enough = (_INNER * self.sigma.sqrt() * move).maximum(10 * eps * self.sigma * self.size)
+        enough = (_INNER * self.sigma.sqrt() * move).maximum(
+            10 * eps * self.sigma.clamp_max(eps**-0.5) * self.size
+        )
         ends = ~self.full & (self.count > 0) & ((inner <= enough) | (self.count >= _MAX_INNER))
         growth = torch.where(self.count <= 3, 8.0, torch.where(self.count <= 8, 3.0, 1.5))
-        self.sigma = torch.where(ends, (self.sigma * growth).clamp_max(eps**-0.5), self.sigma)
+        # σ may grow for as long as the rounding that it brings stays below the residual.
+        largest = (0.03 * self.residual / self.noise).nan_to_num_(0.0).clamp_(eps**-0.5, eps**-1.5)
+        # Along a flat valley the residual stands still, and the steps lengthen until they are through.
+        self.gains = ends & (self.sigma < largest)
+        self.sigma = torch.where(self.gains, (self.sigma * growth).minimum(largest), self.sigma)
         return ends
 
     def _advance(
@@ -182,3 +190,12 @@ def _restart(
     x, z = torch.addcmul(point.X, steps.x, point.F.x), torch.addcmul(point.Z, steps.z, point.F.z)
     w = point.w.replace(x=x, z=z).where(resume, point.w)
     return evaluate(model, Vector.at(model, fallback).where(failed, w), steps)
+
+
+def _balance(model: Model, metric: Metric, at: Iterate) -> Tensor:
+    """For a fit, the σ at which a step along the penalty's pull is about as long as x."""
+    if model.g.curvature() is None or model.p.indicator:
+        return torch.ones_like(at.x[:, :1])
+    root = metric.roots()[0]
+    ratio = norm(at.x / root) / norm(model.pull(at.y, at.x) * root * (at.x != 0))
+    return (ratio / 2).nan_to_num_(1.0).clamp_(1.0, torch.finfo(ratio.dtype).eps ** -0.25)

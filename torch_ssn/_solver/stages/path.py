@@ -48,8 +48,6 @@ class Path(Stage):
         self.sizes = model.K.size[::-1]
         self.root = units.root.expand(len(like), -1)
         self.unit, self.boost, self.least_boost = self.root.square(), like + 1, like + 1
-        # Dependent rows may be inconsistent by the data's rounding, and y drifts by that over δ.
-        self.delta = max(_DELTA, job.rounding / 2)
         self.degree = (like + self.barrier.degree).clamp_min_(1)
         self.P, self.y = self._first_point(task.origin() if far else None)
         self.lag = like + 1  # the share of the first dual residual that is left
@@ -60,7 +58,9 @@ class Path(Stage):
         model, units, root, n = self.model, self.units, self.root, self.sizes[0]
         cap, zeros = _OUTLIER * units.primal.typical * root, model.zeros(self.like)
         P, y = self.barrier.inside(units.anchor.clamp(-cap, cap).expand_as(root)), zeros.y
-        self.ratio = (units.primal.typical / units.dual.typical).expand_as(self.like)
+        self.ratio = self.first_ratio = (units.primal.typical / units.dual.typical).expand_as(
+            self.like
+        )
         cap = _OUTLIER * units.dual.typical / root[:, :n]
         if (
             solver := self._factor(Diagonal(self.barrier.movable(self.ratio * self.unit)))
@@ -77,7 +77,8 @@ class Path(Stage):
             primal = _FAR * primal.maximum(reached).maximum(units.primal.most)
         self.too_large = (_OUTGROWN if earlier is None else math.inf) * primal
         step, mu = primal / dual * self.unit, (_FIRST_MU * primal * dual).clamp_min(model.smoothing)
-        self.ratio, self.first_dual = primal / dual, (_FIRST_MU**0.5 * dual)
+        self.ratio = self.first_ratio = primal / dual
+        self.first_dual = _FIRST_MU**0.5 * dual
         return self.barrier.centre(torch.addcmul(P, step, torch.cat([pull, -y], -1)), step, mu), y
 
     def _arrive(self) -> None:
@@ -85,13 +86,17 @@ class Path(Stage):
         image = self.model.K.forward(x)
         self.force = torch.cat([self.model.pull(self.y, x), -self.y], -1)
         self.miss, self.gap = z - image, self.barrier.gap()
-        # The force on an entry that rests at zero says nothing about the others.
-        lengths, z_root = (self.P / self.root).abs_(), self.root[:, self.sizes[0] :]
-        primal = lengths.amax(-1, keepdim=True).maximum(1e-3 * units.primal.least)
-        dual = largest(lengths.mul_(self.force).mul_(self.root)).div_(primal)
-        dual = dual.maximum(largest(self.y * z_root)).maximum(1e-3 * units.dual.least)
+        z_root = self.root[:, self.sizes[0] :]
+        primal = largest(self.P / self.root).maximum(1e-3 * units.primal.least)
+        # The force on an entry that rests at a bound says nothing about the others.
+        dual = largest(self.y * z_root).maximum(self.gap / self.degree / primal)
+        dual = dual.maximum(1e-3 * units.dual.least)
         self.ratio, self.primal, self.violation = primal / dual, primal, largest(self.miss / z_root)
-        size = self.model.objective(x, z, image).abs_().add_(primal * dual, alpha=1e-4)
+        size = (
+            self.model.objective(x, z, image)
+            .abs_()
+            .clamp_(1e-4 * (product := primal * dual), product * self.degree)
+        )
         gap = (
             self.gap
             if not self.model.smoothing
@@ -137,10 +142,9 @@ class Path(Stage):
         self.lag = self.lag * (1 - dual)
         before = self.violation
         self._arrive()
-        # A long step that leaves the rows violated has been held back by the regularisation.
-        is_held = (primal > 0.5) & (
-            self.violation > (0.7 * before).maximum(10 * self.job.rounding * self.primal)
-        )
+        # If a long step leaves the rows violated beyond the data's rounding, δ has held it back.
+        is_held = self.violation > (0.7 * before).maximum(3 * self.job.rounding * self.primal)
+        is_held &= (primal > 0.5) & (self.least_gap > 1e-3 * self.gap)
         self.least_boost = torch.where(is_held, self.boost / 10, self.least_boost).clamp_(
             _LEAST_BOOST, 1
         )
@@ -162,7 +166,9 @@ class Path(Stage):
             D, self.G = compliance.parts
         else:
             D, self.G = map(Diagonal, compliance.diagonal().split_with_sizes(self.sizes, -1))
-        delta = self.boost * self.delta * self.ratio * z_unit
+        # Dependent rows may be inconsistent by the data's rounding, and y drifts by that over δ.
+        delta = torch.maximum(_DELTA * self.ratio, self.job.rounding / 2 * self.first_ratio)
+        delta = self.boost * delta * z_unit
         if isinstance(self.G, Diagonal):
             H: Jacobian = Diagonal(self.G.entries + delta)
         else:
@@ -182,7 +188,7 @@ class Path(Stage):
         dP, force, noise = torch.cat([dx, self.G.apply(excess - dy)], -1), self.force, self.like
         if self.barrier.needs_force:
             force = force + torch.cat([self.model.replace(c=None).pull(dy, dx), -dy], -1)
-        if check and solver.name == "sparse":
+        if check:
             x_root, z_root = self.root.split_with_sizes(self.sizes, -1)
             weights = torch.cat([x_root.reciprocal(), self.ratio * z_root], -1)
             noise, size = (

@@ -16,7 +16,7 @@ from .base import Stage
 
 _CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
 _TOO_ROUGH = 0.3  # a rough answer with a larger residual would mislead
-_SETBACKS = 3  # rounds without a new least violation, after which rough answers have not sufficed
+_SETBACKS = 3  # rounds with no new least violation or widest set, after which rough answers end
 _FREE_ROUNDS = 30  # after these the working set only grows, which makes the sieve end
 
 
@@ -36,7 +36,7 @@ class Sieve(Stage):
         self.proof: Iterate | None = None
         self.may_be_rough, self.only_grows = job.method == "auto", False
         self._price()
-        self.record, self.setbacks = math.inf, 0
+        self.least, self.widest, self.setbacks = math.inf, 0, 0
 
     def _price(self) -> Tensor:
         """Score the columns as candidates. Returns which items have a violated one outside."""
@@ -91,10 +91,8 @@ class Sieve(Stage):
         )
         has_proof = outcome.statuses & {Status.INFEASIBLE, Status.UNBOUNDED}
         self.proof = self.current if has_proof else None
-        self.record, self.setbacks = (
-            min(self.record, self.violation),
-            self.setbacks + (self.violation >= self.record),
-        )
+        self.setbacks += self.violation >= self.least and len(index) <= self.widest
+        self.least, self.widest = min(self.least, self.violation), max(self.widest, len(index))
         self.may_be_rough &= self.setbacks < _SETBACKS
         self.violation = 1.0 if is_lacking else self.violation
         self.only_grows |= is_lacking or (not is_rough and self.violation <= _CLOSE)
