@@ -49,7 +49,7 @@ _SECANT_NEAR = 3e-3  # Newton steps on the constrained problem gain the remainin
 _LARGEST_ORDER = 2500  # beyond it, the factorisation costs more than gradient steps on the data
 _LARGEST_DUAL = 1 << 27  # multiplications to eliminate x; more suggests sparsity to exploit
 _STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
-_SMALL_BATCH = 3e4  # entries of w times its size, below which a look costs five steps or more
+_FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
 _SMALL_REDUCED = 500  # rows and columns, up to which many active-set steps beat a few general ones
 _CROWD = 40  # in a batch, Newton steps on a few stragglers beat first-order steps on all
 _KEPT_ENTRIES = 1 << 24  # in the factors that wait for backward
@@ -64,6 +64,7 @@ _LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150
 _QUICK_STEPS = 12  # full Newton steps that may come first
 _PATIENT_STEPS = 150  # Newton steps that come first, where the path's are costly
 _UNLIFTED_STEPS = 20  # Newton steps on an ℓ1 ball; more are a sign of unlike columns
+_STEPS_ON_FIT, _PATH_ON_FIT = 20, 2e9  # Newton steps on a fit; multiplications in a path's step
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 _SMALL_MATRIX = 1 << 14  # entries, up to which a sparse product costs more than a dense one
 
@@ -128,11 +129,7 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
         is_started = True
 
     is_fit = model.g.curvature() is not None and not model.p.indicator  # rarely degenerate
-    barrier = (
-        None
-        if is_fit or like.dtype != torch.float64 or model.linear_solver == "cg"
-        else barrier_of(model.p, model.g, like)
-    )
+    barrier = None if is_fit else _barrier(model, like)
     if is_warm and not is_started:
         yield _newton(job, 4, patience=2)
     if barrier is None or _path_is_costly(model, barrier):
@@ -141,6 +138,24 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
         if type(model.p) is L1Ball and model.Q is None and len(parts_of(model.g)[0]) == 1:
             yield _newton(job, _UNLIFTED_STEPS)
             yield Leg(Lift, 1)
+        elif (
+            is_fit
+            and (barrier := _barrier(model, like))
+            and model.K.cost * min(model.K.size) <= _PATH_ON_FIT
+        ):
+            # Near interpolation, a fit is as degenerate as a linear program.
+            yield _newton(job, _STEPS_ON_FIT)
+            yield Leg(
+                Path,
+                60,
+                tested=False,
+                is_newton=True,
+                patience=8,
+                progress=0.9,
+                goal=0.0,
+                enough=1e-8,
+            )
+            barrier = None
         yield _newton(job, _ENDLESS if barrier is None else _PATIENT_STEPS)
     elif is_started:
         yield _newton(job, 3, patience=2)
@@ -192,7 +207,11 @@ def _start(task: Task, job: Job) -> Leg:
         if job.rough:
             return Leg(DouglasRachford, 40, {"length": 10, "near": 1e-2}, tested=False)
         if is_dual(model):
-            return Leg(DouglasRachford, 30, {"length": 30, "near": None}, tested=False)
+            if batch * (n := model.K.size[1]) <= _FEW_ENTRIES:
+                return Leg(
+                    DouglasRachford, 1, {"length": min(6 + 3 * n, 80), "near": None}, tested=False
+                )
+            return Leg(DouglasRachford, 200, {"length": 25, "near": 1e-4}, tested=False)
         options = {"length": 10, "near": 1e-4, "leeway": min(batch, _CROWD)}
         return Leg(DouglasRachford, 300, options, tested=False)
     if model.g.curvature() is not None:
@@ -239,6 +258,13 @@ def _is_near(task: Task) -> bool:
     force = reduced.force(w)
     held = (w + force).clamp(reduced.left, reduced.right)
     return bool((norm(force - held) <= _STALE * norm(held)).float().mean() > 0.5)
+
+
+def _barrier(model: Model, like: Tensor) -> Barrier | None:
+    """Path following needs float64 and a factorisation."""
+    if like.dtype != torch.float64 or model.linear_solver == "cg":
+        return None
+    return barrier_of(model.p, model.g, like)
 
 
 def _is_linear(model: Model) -> bool:

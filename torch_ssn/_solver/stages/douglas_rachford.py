@@ -1,7 +1,7 @@
 """Douglas–Rachford steps on a reduced problem, which invert its quadratic exactly.
 
 One factorisation buys steps that cost no more than gradient steps and ignore how correlated the
-columns are. A start needs few digits, so they run in float32.
+columns are. A start needs few digits, so they run in float32 for as long as σ allows.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _CRAMPED = 0.75  # with more nonzeros per row, Newton steps need a close start
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
-_DUAL_SIGMA = 3.0
+_DUAL_SIGMA = 0.2  # over the rank of H, whose spectrum spreads as that grows
 
 
 class DouglasRachford(Stage):
@@ -47,29 +47,45 @@ class DouglasRachford(Stage):
         pull = exact.force(w)
         # Each item gets unit size, to stay within the range of float32.
         self.size = first_positive(largest(pull).maximum(largest(w)))
-        self.w, pull, self.miss = (w / self.size).float(), (pull / self.size).float(), task.like
-        self.phi = _Penalty(exact, self.size)
-        self.force = self.phi.force(self.w + pull, pull.new_ones(1, 1))
-        self.quadratic = _Wide(exact, self.size) if exact.is_wide else _Square(exact, self.size)
-        is_dual = isinstance(exact, Dual)
-        self._factor(
-            pull.new_full((1, 1), _DUAL_SIGMA)
-            if is_dual
-            else self._usable(_balance(self.w, self.force, pull))
-        )
+        self.w, pull, self.miss = w / self.size, pull / self.size, task.like
+        self.largest = torch.finfo(w.dtype).eps ** -0.85 / w.shape[-1]
+        self._prepare(torch.float32)
+        self.w, self.move, pull = self.w.float(), torch.zeros_like(w), pull.float()
+        self.force = self.phi.shortening(pull.new_ones(1, 1))(self.w + pull)
+        if isinstance(exact, Dual):
+            self._factor(
+                pull.new_full((1, 1), _DUAL_SIGMA * min(w.shape[-1], task.model.K.size[1]) + 1)
+            )
+        else:
+            self._factor(
+                self._usable(_balance(self.w, self.force, pull)).clamp_max_(self._single_limit())
+            )
+
+    def _prepare(self, dtype: torch.dtype) -> None:
+        self.phi = _Penalty(self.exact, self.size, dtype)
+        self.quadratic = (_Wide if self.exact.is_wide else _Square)(self.exact, self.size, dtype)
+
+    def _single_limit(self) -> float:
+        return max(_LARGEST_SPREAD / self.w.shape[-1], 1)
 
     def _usable(self, sigma: Tensor) -> Tensor:
         """Within range, and one for all the items if they share the matrix."""
-        sigma = sigma.nan_to_num_(1.0).clamp_(1.0, max(_LARGEST_SPREAD / self.w.shape[-1], 1))
-        return (
-            sigma
-            if self.quadratic.is_batched or len(sigma) == 1
-            else geometric_mean(sigma).view(1, 1)
-        )
+        sigma = sigma.nan_to_num_(1.0).clamp_(1.0, max(self.largest, 1))
+        is_own = self.quadratic.is_batched or len(sigma) == 1
+        return sigma if is_own else geometric_mean(sigma).view(1, 1)
 
     def _factor(self, sigma: Tensor) -> None:
         self.sigma, self.u = sigma, torch.addcmul(self.w, sigma, self.force)
         self.quadratic.factor(sigma)
+
+    def _retune(self, sigma: Tensor, level: float) -> None:
+        """`level` is the mean of log σ."""
+        if self.w.dtype != self.like.dtype and level > math.log(_MISMATCH * self._single_limit()):
+            self._prepare(self.like.dtype)
+            self.w, self.force, sigma = (v.to(self.like.dtype) for v in (self.w, self.force, sigma))
+        self._factor(
+            sigma if self.w.dtype != torch.float32 else sigma.clamp_max(self._single_limit())
+        )
 
     def step(self) -> int:
         u, sigma, old_w, old_force = self.u, self.sigma, self.w, self.force
@@ -78,9 +94,10 @@ class DouglasRachford(Stage):
             before, cut = u, shortening(u)
             u = reflect(u, cut)
         self.u, self.w, self.force, self.rounds = u, before - cut, cut / sigma, self.rounds + 1
+        self.move = (u - before).div_(_RELAXATION)  # from w to the quadratic's prox
         if self.near is None:
             return self.length
-        self.miss = (norm(u - before) / norm(cut)).div_(_RELAXATION).nan_to_num_(0.0)
+        self.miss = (norm(self.move) / norm(cut)).nan_to_num_(0.0)
         is_sparse = self.w.count_nonzero(-1).unsqueeze(-1) <= _CRAMPED * min(self.model.K.size)
         excess = torch.where(is_sparse, self.miss / self.leeway, self.miss).div_(self.near)
         figures = [excess.clamp_(1 / 3, 1 / self.near)]
@@ -88,11 +105,13 @@ class DouglasRachford(Stage):
             # Both the sizes of w and its force, and the sizes of their changes, suggest a σ.
             changes = norm(self.w - old_w) / norm(self.force - old_force)
             better = self._usable((_balance(self.w, self.force, self.force) * changes).sqrt_())
-            figures.append((better / sigma).maximum(sigma / better).expand_as(excess))
+            figures += [
+                v.expand_as(excess) for v in ((better / sigma).maximum(sigma / better), better)
+            ]
         level, *mismatch = torch.cat(figures, -1).log_().mean(0).tolist()
         self.finished = level <= 0
         if not self.finished and mismatch and mismatch[0] > math.log(_MISMATCH):
-            self._factor(better)
+            self._retune(better, mismatch[1])
         return self.length
 
     def estimate(self) -> Tensor:
@@ -106,28 +125,29 @@ class DouglasRachford(Stage):
                 atom.prox(w * self.exact.scale, self.like + torch.finfo(w.dtype).tiny ** 0.5)
                 / self.exact.scale
             )
-        return self.exact.point(self.model, w)
+        if isinstance(self.exact, Dual):
+            return self.exact.point(self.model, w)
+        # The quadratic's prox has the far better multiplier.
+        ahead = self.exact.point(self.model, w + self.move.nan_to_num(0, 0, 0) * self.size)
+        return ahead.replace(x=w * self.exact.scale)
 
 
 class _Penalty:
     """φ, by what its prox takes off an argument."""
 
-    def __init__(self, reduced: Reduced, size: Tensor) -> None:
+    def __init__(self, reduced: Reduced, size: Tensor, dtype: torch.dtype) -> None:
         self.atom = reduced.atom and approximate(reduced.atom)
-        self.ridge = None if reduced.ridge is None else reduced.ridge.float()
+        self.ridge = None if reduced.ridge is None else reduced.ridge.to(dtype)
         if self.atom is None:
             self.left, self.right = (
-                (cast(Tensor, v) / size).float() for v in (reduced.left, reduced.right)
+                (cast(Tensor, v) / size).to(dtype) for v in (reduced.left, reduced.right)
             )
         else:
             self.atom, self.unit = (
-                self.atom.converted(torch.float32),
-                self.atom.tie(reduced.scale).float(),
+                self.atom.converted(dtype),
+                self.atom.tie(reduced.scale).to(dtype),
             )
-            self.scale = self.unit * size.float()
-
-    def force(self, u: Tensor, sigma: Tensor) -> Tensor:
-        return self.shortening(sigma)(u) / sigma
+            self.scale = self.unit * size.to(dtype)
 
     def shortening(self, sigma: Tensor) -> Callable[[Tensor], Tensor]:
         """u ↦ u − prox(u)."""
@@ -149,10 +169,10 @@ class _Penalty:
 class _Square:
     """The quadratic's prox, by the inverse of I + σH."""
 
-    def __init__(self, reduced: Reduced, size: Tensor) -> None:
+    def __init__(self, reduced: Reduced, size: Tensor, dtype: torch.dtype) -> None:
         self.gram, self.linear = (
-            cast(Tensor, reduced.gram).float(),
-            (cast(Tensor, reduced.linear) / size).float(),
+            cast(Tensor, reduced.gram).to(dtype),
+            (cast(Tensor, reduced.linear) / size).to(dtype),
         )
         self.is_batched = len(self.gram) > 1
 
@@ -178,9 +198,9 @@ class _Square:
 class _Wide:
     """The same by the Gram matrix of the rows, for far more columns than those."""
 
-    def __init__(self, reduced: Reduced, size: Tensor) -> None:
-        self.columns, self.target = reduced.columns.float(), (reduced.target / size).float()
-        self.linear = None if reduced.linear is None else (reduced.linear / size).float()
+    def __init__(self, reduced: Reduced, size: Tensor, dtype: torch.dtype) -> None:
+        self.columns, self.target = reduced.columns.to(dtype), (reduced.target / size).to(dtype)
+        self.linear = None if reduced.linear is None else (reduced.linear / size).to(dtype)
         self.gram, self.is_batched = self.columns.mT @ self.columns, len(self.columns) > 1
 
     def factor(self, sigma: Tensor) -> None:
