@@ -11,7 +11,7 @@ from torch import Tensor
 T = TypeVar("T", bound="Batched")
 
 _PLACEHOLDER = torch.empty(0, device="cpu")
-_PLAIN = frozenset([type(None), bool, int, float, str, dict])  # spares most calls of `_map`
+_PLAIN = frozenset([type(None), bool, int, float, str, dict, list])  # spares most calls of `_map`
 
 
 class Batched:
@@ -86,11 +86,11 @@ class Batched:
 
 
 def _map(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
-    if isinstance(value, Tensor):
-        return function(value)
     if isinstance(value, Batched):
         return value.map_tensors(function)
-    if type(value) is tuple:
+    if isinstance(value, Tensor):
+        return function(value)
+    if type(value) is tuple and not _PLAIN.issuperset(map(type, value)):
         mapped = tuple(_map(part, function) for part in value)
         if any(new is not old for new, old in zip(mapped, value)):
             return mapped

@@ -77,7 +77,7 @@ def per_item(values: Tensor, like: Tensor) -> Tensor:
 
 def times(v: Tensor, matrix: Tensor) -> Tensor:
     """Row vectors (..., B, k) times matrices (B or 1, k, l)."""
-    if len(matrix) == 1:
+    if matrix.shape[0] == 1:
         return v @ matrix.squeeze(0)
     if v.ndim == 2:
         return (v.unsqueeze(-2) @ matrix).squeeze(-2)

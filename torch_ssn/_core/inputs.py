@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
-from typing import Any
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
 
-from .transforms import inspect
+from .transforms import inspect, is_transformed
 
 Shape = tuple[int, ...]
+F = TypeVar("F", bound=Callable[..., Any])
+
+_deferred = threading.local()
 
 
 def is_sparse(value: Any) -> bool:
@@ -67,7 +74,18 @@ def real_input(
     array = as_array(value, name)
     if math.prod(array.shape) == 0:
         return array
-    low, high = value_range(array)
+    check = partial(_check_range, name, nonnegative, positive, allow_inf)
+    pending = getattr(_deferred, "checks", None)
+    if pending is None or not isinstance(array, Tensor) or array.is_meta or is_transformed():
+        check(*value_range(array))
+    else:
+        pending.append((check, _extremes(array.detach())))
+    return array
+
+
+def _check_range(
+    name: str, nonnegative: bool, positive: bool, allow_inf: bool, low: float, high: float
+) -> None:
     if math.isnan(low) or math.isnan(high):
         raise ValueError(f"{name} contains NaN")
     if not allow_inf and (math.isinf(low) or math.isinf(high)):
@@ -76,7 +94,41 @@ def real_input(
         raise ValueError(f"{name} must not be negative, but it holds {low:g}")
     if positive and low <= 0:
         raise ValueError(f"{name} must be positive, but it holds {low:g}")
-    return array
+
+
+def checks_together(function: F) -> F:
+    """Within `function`, the values of tensors are checked in one read of the host.
+
+    That is at the next `settle_checks`, or at its end. A bad input overrules any other error.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if getattr(_deferred, "checks", None) is not None:
+            return function(*args, **kwargs)
+        _deferred.checks = []
+        try:
+            return function(*args, **kwargs)
+        finally:
+            try:
+                settle_checks()
+            finally:
+                _deferred.checks = None
+
+    return cast(F, wrapper)
+
+
+def settle_checks() -> None:
+    if not (pending := getattr(_deferred, "checks", None)):
+        return
+    _deferred.checks, ends = [], [end for _, pair in pending for end in pair]
+    if len({(end.dtype, end.device) for end in ends}) > 1:
+        device = next((end.device for end in ends if not end.is_cpu), ends[0].device)
+        widest = torch.float64 if any(end.dtype == torch.float64 for end in ends) else torch.float32
+        ends = [end.to(device, widest) for end in ends]
+    values = torch.stack(ends).tolist()
+    for (check, _), low, high in zip(pending, values[::2], values[1::2]):
+        check(low, high)
 
 
 def value_range(array: Any) -> tuple[float, float]:
@@ -89,10 +141,14 @@ def value_range(array: Any) -> tuple[float, float]:
 
 
 def _tensor_range(array: Tensor) -> tuple[float, float]:
+    low, high = torch.stack(_extremes(array)).tolist()
+    return float(low), float(high)
+
+
+def _extremes(array: Tensor) -> tuple[Tensor, Tensor]:
     if array.ndim >= 2 and array.stride(-1) > array.stride(-2):
         array = array.mT  # aminmax would copy a column-major matrix
-    low, high = torch.stack(torch.aminmax(array)).tolist()
-    return float(low), float(high)
+    return torch.aminmax(array)
 
 
 def flag_input(value: Any, name: str) -> bool:

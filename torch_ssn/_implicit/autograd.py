@@ -15,6 +15,7 @@ from .._core import (
     Kernel,
     Status,
     is_plain_autograd,
+    is_transformed,
     moving_arguments,
     pullback,
     pushforward,
@@ -38,14 +39,17 @@ from .faces import on_faces
 from .sensitivity import Sensitivity, conditions, unpack
 
 
-def differentiable(model: Model, outcome: Outcome, tol: float) -> tuple[Iterate, Tensor]:
-    """The outcome's iterate and objective, as functions of the model's tensors."""
+def differentiable(
+    model: Model, skeleton: Model, tensors: list[Tensor], outcome: Outcome, tol: float
+) -> tuple[Iterate, Tensor]:
+    """The outcome's iterate and objective, as functions of the `tensors` of the model."""
     whole, part = outcome.iterate, _used_submatrix(model, outcome, tol)
     if part is not None:
-        model, outcome = part.model(model), outcome.replace(iterate=part.point(whole))
-    known = *outcome.iterate.tensors(), outcome.objective, outcome.status, outcome.residual
-    skeleton, tensors = model.taken_apart()
-    *point, objective = _Solution.apply(_Setting(skeleton, tol, outcome.faces), *known, *tensors)
+        skeleton, tensors = part.model(model).taken_apart()
+        outcome = outcome.replace(iterate=part.point(whole))
+    at, node = outcome.iterate, _Solution if is_transformed() else _PlainSolution
+    known = at.x, at.y, at.z, outcome.objective, outcome.status, outcome.residual
+    *point, objective = node.apply(_Setting(skeleton, tol, outcome.faces), *known, *tensors)
     return Iterate(*point) if part is None else part.embedded(Iterate(*point), whole), objective
 
 
@@ -59,7 +63,7 @@ def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | N
         used, score = used_rows(z, order, tol), x[:, :: order + 1].nan_to_num(0.0)
         return [leading_rows(used, score, min(int(used.sum(-1).max()) + 1, order))]
 
-    (found,) = Kernel(rows)(outcome.iterate.z, outcome.iterate.x)
+    (found,) = Kernel(rows)(outcome.iterate.z.clone(), outcome.iterate.x.clone())
     return Submatrix(found, order) if found.shape[-1] <= SUBMATRIX_SHARE * order else None
 
 
@@ -189,6 +193,18 @@ class _Solution(torch.autograd.Function):
         saved, moving = ctx.saved_tensors, moving_arguments(given[1 + _KNOWN :])
         tangents = [given[1 + _KNOWN + k] for k in moving]
         return ctx.setting.site(*saved).changes(Iterate(*saved[:3]), moving, tangents)
+
+
+class _PlainSolution(torch.autograd.Function):
+    """The same in the form that `torch.func` refuses, which is much cheaper to call."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        output = _Solution.forward(*inputs)
+        _Solution.setup_context(ctx, inputs, output)
+        return output
+
+    backward, jvp = staticmethod(_Solution.backward), staticmethod(_Solution.jvp)
 
 
 def _sum(first: Any, second: Any) -> Any:

@@ -17,6 +17,7 @@ from .._core import (
     inspect,
     is_tracked,
     is_transformed,
+    settle_checks,
     warn,
 )
 from .._implicit import differentiable
@@ -38,17 +39,21 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    settle_checks()
     options = Settings.of(settings)
     model, layout, crossed = compile_problem(problem, options)
     frame = layout.frame
     like = torch.zeros(frame.batch_size, 1, dtype=frame.dtype, device=frame.device)
     task = Task(like, model, _start(warm_start, model, like))
     outcome, trace = _minimize(task, crossed, options, frame.rounding)
-    at, objective, tensors = outcome.iterate, outcome.objective, model.tensors()
+    outcome.status, outcome.residual = outcome.status.clone(), outcome.residual.clone()
+    at, objective, (skeleton, tensors) = outcome.iterate, outcome.objective, model.taken_apart()
     if not is_tracked(*tensors):
         tracked = at
     elif len(like):
-        tracked, objective = differentiable(model, outcome, options.tolerance(like.dtype))
+        tracked, objective = differentiable(
+            model, skeleton, tensors, outcome, options.tolerance(like.dtype)
+        )
     else:  # an empty batch has zero gradients, as in torch.nn
         tracked = at.replace(x=at.x + sum(t[:0].sum() for t in tensors))
         objective = tracked.x.sum(-1)
@@ -58,10 +63,10 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     solution = Solution(
         x=layout.variables(tracked.x),
         duals=layout.unflatten(-tracked.y, layout.duals),
-        objective=objective.reshape(frame.batch_shape).to(frame.result_dtype),
+        objective=objective.reshape(frame.batch_shape).to(frame.result_dtype, copy=tracked is at),
         status=outcome.status.reshape(frame.batch_shape).clone(),
         residual=outcome.residual.reshape(frame.batch_shape).to(frame.result_dtype, copy=True),
-        iterations=outcome.iterations.reshape(frame.batch_shape),
+        iterations=outcome.iterations.reshape(frame.batch_shape).clone(),
         trace=trace,
         _state=WarmStart(at.x, at.y, at.z, layout.duals),
     )
@@ -75,19 +80,20 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
 def _minimize(
     task: Task, crossed: Tensor | None, settings: Settings, rounding: float
 ) -> tuple[Outcome, tuple[StageRecord, ...]]:
-    """On plain tensors. What the solver keeps on the host comes back beside the kernel."""
+    """Without a transform, the results are inference tensors, which users must get copies of."""
+    if not is_transformed():
+        with torch.inference_mode():  # small operations are a tenth faster in it
+            empty = None if crossed is None else crossed.expand_as(task.like)
+            return minimize(task.map_tensors(Tensor.detach), empty, settings, rounding)
     (skeleton, tensors), found = task.taken_apart(), []
 
     def run(*plain: Tensor) -> list[Tensor]:
-        with torch.inference_mode():  # small operations are a tenth faster in it
-            empty = None if crossed is None else plain[-1].expand_as(plain[0])
-            found[:] = minimize(skeleton.with_tensors(plain), empty, settings, rounding)
-        return [tensor.clone() for tensor in found[0].tensors()]
+        empty = None if crossed is None else plain[-1]
+        found.append(_minimize(skeleton.with_tensors(plain), empty, settings, rounding))
+        return [tensor.clone() for tensor in found[0][0].tensors()]
 
-    tensors = [tensor.detach() for tensor in tensors] + ([] if crossed is None else [crossed])
-    results = Kernel(run)(*tensors) if is_transformed() else run(*tensors)
-    outcome = found[0].with_tensors(results)
-    return outcome.replace(faces=[]) if is_transformed() else outcome, found[1]
+    results = Kernel(run)(*(t.detach() for t in tensors), *([] if crossed is None else [crossed]))
+    return found[0][0].with_tensors(results).replace(faces=[]), found[0][1]
 
 
 def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:

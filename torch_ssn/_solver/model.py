@@ -34,8 +34,13 @@ class Model(Batched):
                 part.cached(key, partial(value.select, items))
         return part
 
-    def objective(self, x: Tensor, z: Tensor, image: Tensor | None = None) -> Tensor:
-        """The value at x, (B, 1). Smooth terms take `image`, which is Kx, and the others z."""
+    def objective(
+        self, x: Tensor, z: Tensor, image: Tensor | None = None, bend: Tensor | None = None
+    ) -> Tensor:
+        """The value at x, (B, 1). Smooth terms take Kx, and the others z.
+
+        `image` and `bend` are Kx and Qx, if they are known.
+        """
         parts, sizes = parts_of(self.g)
         total = self.p.value(x)
         for k, (part, own) in enumerate(zip(parts, split(z, sizes))):
@@ -47,7 +52,7 @@ class Model(Batched):
         total = total.unsqueeze(-1)
         if self.Q is None:
             return total if self.c is None else total + dot(self.c, x)
-        bend = self.Q.forward(x)
+        bend = self.Q.forward(x) if bend is None else bend
         return total + dot(x, bend / 2 if self.c is None else self.c.add(bend, alpha=0.5))
 
     def pull(self, y: Tensor, v: Tensor | None) -> Tensor:

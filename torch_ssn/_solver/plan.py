@@ -1,6 +1,7 @@
 """Which stages a problem takes, in what order, and for how long. Every such threshold is here.
 
-The choice looks at structure and sizes only. An item leaves the plan once it has a verdict.
+The choice looks at structure and sizes only. An item leaves the plan once it has a verdict, and a
+stage that has no items left is skipped. docs/method.md has the plan as a table.
 """
 
 from __future__ import annotations
@@ -8,11 +9,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import Status, norm
+from .._core import Status, geometric_mean, norm
 from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
@@ -48,28 +50,34 @@ _SECANT_NEAR = 3e-3  # Newton steps on the constrained problem gain the remainin
 # Reduced problems
 _LARGEST_ORDER = 2500  # beyond it, the factorisation costs more than gradient steps on the data
 _LARGEST_DUAL = 1 << 27  # multiplications to eliminate x; more suggests sparsity to exploit
-_STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
-_FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
 _SMALL_REDUCED = 500  # rows and columns, up to which many active-set steps beat a few general ones
+_STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
+_USELESS = 0.5  # and one with a residual above this costs more of those than none does
+_FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
 _CROWD = 40  # in a batch, Newton steps on a few stragglers beat first-order steps on all
-_KEPT_ENTRIES = 1 << 24  # in the factors that wait for backward
 
-# ADMM as the main method: how many steps may go into halving the residual
-_LEAST_PIXELS, _IMAGE_PATIENCE = 100, 1000
-_LEAST_ENTRIES, _MATRIX_PATIENCE = 100, 80
+# ADMM as the main method, and how many steps may go into halving its residual
+_LEAST_PIXELS, _IMAGE_PATIENCE = 100, 1000  # a Newton step on an image needs hundreds of products
+_LEAST_ENTRIES, _MATRIX_PATIENCE = 100, 80  # and one on a matrix about as much as 80 proxes
 _LEAST_ENTRIES_IN_SET = 2000  # Newton's method stays cheap for longer on a low-rank set
-_LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150
+_LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150  # a graph's factor fills in, unlike a chain's
+
+# Newton steps that come before a costlier or surer stage
+_QUICK_STEPS = 12  # where they often end a problem that the path would take 20 steps on
+_PATIENT_STEPS = 150  # where the path's steps are costly
+_UNLIFTED_STEPS = 20  # on an ℓ1 ball, where more are a sign of unlike columns
+_STEPS_ON_FIT = 20  # on a fit, where more are a sign that it nearly interpolates
+_ENDLESS = 10**9  # only `max_iter` and the patience bound these
 
 # Path following
-_QUICK_STEPS = 12  # full Newton steps that may come first
-_PATIENT_STEPS = 150  # Newton steps that come first, where the path's are costly
-_UNLIFTED_STEPS = 20  # Newton steps on an ℓ1 ball; more are a sign of unlike columns
-_STEPS_ON_FIT, _PATH_ON_FIT = 20, 2e9  # Newton steps on a fit; multiplications in a path's step
+_PATH_ON_FIT = 2e9  # multiplications in a step; Newton's are cheaper, as they skip the zeros
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 _SMALL_MATRIX = 1 << 14  # entries, up to which a sparse product costs more than a dense one
 
-_ENDLESS = 10**9  # steps, where only `max_iter` and the patience bound them
-_CHUNK_ENTRIES = 1 << 25  # of working memory for the items that are solved together
+# Memory, in entries
+_CHUNK_ENTRIES = 1 << 25  # for the items that are solved together
+_CACHED_ENTRIES = 1 << 22  # the same for a CPU's dense steps, which slow down outside its cache
+_KEPT_ENTRIES, _KEPT_PER_DATUM = 1 << 24, 4  # in the factors that wait for backward
 
 
 def plan(task: Task, job: Job) -> Iterator[Leg]:
@@ -92,70 +100,54 @@ def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
     model, (m, n) = task.model, task.model.K.size
     # As many columns as cost about as much to factor as the rest of a round.
     intake = min(int(2 * (n + min(_ROUND_OVERHEAD / m, n)) ** 0.5), _MOST_NEW)
-    is_wide = model.Q is None and n >= _SIEVE_COLUMNS and model.K.cost >= _SIEVE_COST
-    if (
-        is_wide
-        and 2 * len(task.like) * intake <= n
-        and not job.is_within(Sieve.name)
-        and can_sieve(model.p, task.like.device)
-    ):
+    is_wide = n >= max(_SIEVE_COLUMNS, 2 * len(task.like) * intake) and model.K.cost >= _SIEVE_COST
+    may_sieve = is_wide and model.Q is None and not job.is_within(Sieve.name)
+    if may_sieve and can_sieve(model.p, task.like.device):
         yield Leg(Sieve, 200, {"intake": intake})
     else:
         yield from _on_all_columns(task, job)
 
 
 def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
-    model, like, is_warm = task.model, task.like, task.start is not None and not job.trusted
+    model = task.model
     if job.method != "auto":
         yield _newton(job, 30 if job.rough else _ENDLESS)
         yield from _certificates(model, job, RUNNING)
-        return
-    if job.rough:
+    elif job.rough:
         yield _start(task, job)
-        return
-    is_started = False
-    if patience := _admm_patience(model, like):
+    elif patience := _admm_patience(model, task.like):
         yield Leg(ADMM, 100 * patience, patience=patience, progress=0.5, goal=0.25, retest=0.01)
-        is_started = True
-    elif _is_reducible(model) and (is_dual(model) or slopes_of(model.p, like)):
-        if is_warm and _is_near(task):
-            yield Leg(ActiveSet, 4, is_newton=True)
-        else:
-            yield _start(task, job)
-            yield Leg(ActiveSet, 8, is_newton=True)
-        if model.K.size[0] + model.K.size[1] <= _SMALL_REDUCED:
-            yield Leg(DouglasRachford, 300, {"length": 25, "near": 1e-5}, tested=False)
-            yield Leg(ActiveSet, 20, is_newton=True)
-        is_started = True
+        yield from _second_order(task, job, is_started=True)
+    elif _is_reducible(model) and (is_dual(model) or slopes_of(model.p, task.like)):
+        yield from _reduced(task, job)
+        yield from _second_order(task, job, is_started=True)
+    else:
+        yield from _second_order(task, job, is_started=False)
 
+
+def _reduced(task: Task, job: Job) -> Iterator[Leg]:
+    """Dense least squares and definite QPs, with entrywise kinks or sides."""
+    staleness = _STALE * 2 if task.start is None or job.trusted else _staleness(task)
+    if staleness > _STALE:
+        start = _start(task, job)
+        yield replace(start, options=start.options | {"cold": staleness > _USELESS})
+    yield Leg(ActiveSet, 8 if staleness > _STALE else 5, is_newton=True)
+    if sum(task.model.K.size) <= _SMALL_REDUCED:
+        yield Leg(DouglasRachford, 300, {"length": 25, "near": 1e-5}, tested=False)
+        yield Leg(ActiveSet, 20, is_newton=True)
+
+
+def _second_order(task: Task, job: Job, is_started: bool) -> Iterator[Leg]:
+    """General Newton steps, and the path where they are unlikely to do."""
+    model, is_warm = task.model, task.start is not None and not job.trusted
     is_fit = model.g.curvature() is not None and not model.p.indicator  # rarely degenerate
-    barrier = None if is_fit else _barrier(model, like)
+    barrier = None if is_fit else _barrier(model, task.like)
     if is_warm and not is_started:
         yield _newton(job, 4, patience=2)
     if barrier is None or _path_is_costly(model, barrier):
         if not is_started:
             yield _start(task, job)
-        if type(model.p) is L1Ball and model.Q is None and len(parts_of(model.g)[0]) == 1:
-            yield _newton(job, _UNLIFTED_STEPS)
-            yield Leg(Lift, 1)
-        elif (
-            is_fit
-            and (barrier := _barrier(model, like))
-            and model.K.cost * min(model.K.size) <= _PATH_ON_FIT
-        ):
-            # Near interpolation, a fit is as degenerate as a linear program.
-            yield _newton(job, _STEPS_ON_FIT)
-            yield Leg(
-                Path,
-                60,
-                tested=False,
-                is_newton=True,
-                patience=8,
-                progress=0.9,
-                goal=0.0,
-                enough=1e-8,
-            )
-            barrier = None
+        yield from _detour(task, job, is_fit)
         yield _newton(job, _ENDLESS if barrier is None else _PATIENT_STEPS)
     elif is_started:
         yield _newton(job, 3, patience=2)
@@ -163,28 +155,36 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
         yield _start(task, job)
         yield _newton(job, _QUICK_STEPS, patience=4)
     if barrier is not None:
-        is_polished = barrier.cost <= _POLISH_COST and not model.smoothing
-        path = Leg(
-            Path,
-            200,
-            is_newton=True,
-            patience=15,
-            progress=0.9,
-            certify_every=1,
-            retest=0.01,
-            polished=is_polished,
-        )
-        for far in (False, True):
-            # With smoothing, the path rounds ℓ1 terms as well, so it gives only a start.
-            yield replace(path, options={"far": far}, enough=1e-4 if model.smoothing else 0.0)
-            if is_polished:
-                yield replace(
-                    _newton(job, 2, patience=1, guarded=False), admits=(Status.SOLVED,), goal=100.0
-                )
-            yield _newton(job, 8, patience=3, guarded=False)
+        yield from _path(model, job, barrier)
     yield from _certificates(model, job, RUNNING)
     if barrier is not None and not _seeks_certificate(job):
         yield _newton(job)
+
+
+def _detour(task: Task, job: Job, is_fit: bool) -> Iterator[Leg]:
+    """A way round the problems on which Newton steps take long."""
+    model = task.model
+    if type(model.p) is L1Ball and model.Q is None:
+        yield _newton(job, _UNLIFTED_STEPS)
+        yield Leg(Lift, 1)
+    elif is_fit and model.K.cost * min(model.K.size) <= _PATH_ON_FIT and _barrier(model, task.like):
+        yield _newton(job, _STEPS_ON_FIT)
+        yield replace(_PATH, tested=False, goal=0.0, enough=1e-8, certify_every=0)
+
+
+_PATH = Leg(Path, 200, is_newton=True, patience=15, progress=0.9, certify_every=1, retest=0.01)
+
+
+def _path(model: Model, job: Job, barrier: Barrier) -> Iterator[Leg]:
+    """From near and then from afar, each time with exact steps at the end."""
+    is_polished = barrier.cost <= _POLISH_COST and not model.smoothing
+    enough = 1e-4 if model.smoothing else 0.0  # it rounds ℓ1 terms too, so it gives only a start
+    for far in (False, True):
+        yield replace(_PATH, options={"far": far}, enough=enough, polished=is_polished)
+        if is_polished:
+            polish = _newton(job, 2, patience=1, guarded=False)
+            yield replace(polish, admits=(Status.SOLVED,), goal=100.0, certify_every=0)
+        yield _newton(job, 8, patience=3, guarded=False)
 
 
 def _certificates(model: Model, job: Job, status: int) -> Iterator[Leg]:
@@ -196,27 +196,23 @@ def _certificates(model: Model, job: Job, status: int) -> Iterator[Leg]:
         yield Leg(Recession, 1, hands_on=False)
 
 
-def _seeks_certificate(job: Job) -> bool:
-    return job.is_within(Feasibility.name) or job.is_within(Recession.name)
-
-
 def _start(task: Task, job: Job) -> Leg:
     """First-order steps that bring a cold or stale start close."""
-    model, batch = task.model, len(task.like)
-    if _is_reducible(model):
-        if job.rough:
-            return Leg(DouglasRachford, 40, {"length": 10, "near": 1e-2}, tested=False)
-        if is_dual(model):
-            if batch * (n := model.K.size[1]) <= _FEW_ENTRIES:
-                return Leg(
-                    DouglasRachford, 1, {"length": min(6 + 3 * n, 80), "near": None}, tested=False
-                )
-            return Leg(DouglasRachford, 200, {"length": 25, "near": 1e-4}, tested=False)
-        options = {"length": 10, "near": 1e-4, "leeway": min(batch, _CROWD)}
-        return Leg(DouglasRachford, 300, options, tested=False)
-    if model.g.curvature() is not None:
+    model, batch, n = task.model, len(task.like), task.model.K.size[1]
+    if not _is_reducible(model):
+        if model.g.curvature() is None:
+            return Leg(ADMM, 80, {"near": 1e-3}, tested=False)
         return Leg(Gradient, 200, {"near": 1e-3}, tested=False)
-    return Leg(ADMM, 80, {"near": 1e-3}, tested=False)
+    options: dict[str, Any]
+    if job.rough:
+        steps, options = 40, {"length": 10, "near": 1e-2}
+    elif batch * n <= _FEW_ENTRIES:
+        steps, options = 1, {"length": min(6 + 3 * n, 80 if is_dual(model) else 30), "near": None}
+    elif is_dual(model):
+        steps, options = 200, {"length": min(10 + 5 * n, 33), "near": 2e-4}
+    else:
+        steps, options = 300, {"length": 12, "near": 1e-4, "leeway": min(batch, _CROWD)}
+    return Leg(DouglasRachford, steps, options, tested=False)
 
 
 def _newton(job: Job, steps: int = _ENDLESS, patience: int = 100, **options: bool) -> Leg:
@@ -224,15 +220,15 @@ def _newton(job: Job, steps: int = _ENDLESS, patience: int = 100, **options: boo
     return Leg(Newton, steps, options, is_newton=True, patience=patience, certify_every=6)
 
 
+def _seeks_certificate(job: Job) -> bool:
+    return job.is_within(Feasibility.name) or job.is_within(Recession.name)
+
+
 def _secant_applies(model: Model, job: Job) -> bool:
-    g, is_bare = model.g, model.c is None and model.Q is None
-    is_ball = isinstance(g, Shifted) and type(g.atom) is L2Ball
-    return (
-        is_ball
-        and is_bare
-        and not model.p.indicator
-        and (model.p.homogeneous or model.p.sign_symmetric)
-    )
+    p, g = model.p, model.g
+    is_in_ball = isinstance(g, Shifted) and type(g.atom) is L2Ball
+    is_norm = not p.indicator and (p.homogeneous or p.sign_symmetric)
+    return is_in_ball and is_norm and model.c is None and model.Q is None
 
 
 def _submatrix_pays(model: Model, job: Job) -> bool:
@@ -251,13 +247,13 @@ def _is_reducible(model: Model) -> bool:
     return is_primal(model) and model.K.cost > 0 and min(m, n) <= _LARGEST_ORDER
 
 
-def _is_near(task: Task) -> bool:
-    """Whether most items' warm starts have nearly the right active sets."""
+def _staleness(task: Task) -> float:
+    """The relative residual of the warm starts, in the geometric mean."""
     reduced = reduced_form(task.model, task.like)
-    w = reduced.variable(task.model, task.origin())
-    force = reduced.force(w)
+    w, force = reduced.state_at(task.model, task.origin())
     held = (w + force).clamp(reduced.left, reduced.right)
-    return bool((norm(force - held) <= _STALE * norm(held)).float().mean() > 0.5)
+    errors = (norm(force - held) / norm(held)).nan_to_num_(0.0, 1.0)
+    return float(geometric_mean(errors.clamp_(1e-3, 10)))
 
 
 def _barrier(model: Model, like: Tensor) -> Barrier | None:
@@ -324,12 +320,16 @@ def chunks(model: Model, like: Tensor) -> list[Tensor | None]:
     m, n = model.K.size
     per_item = min(n * (m if model.Q is None else m + n), int(model.K.cost) + n * n)
     size = max(_CHUNK_ENTRIES // (per_item + 30 * (m + n)), 1)
+    if len(like) * per_item > _CACHED_ENTRIES and like.is_cpu and model.K.batch_size() > 1:
+        size = min(size, max(_CACHED_ENTRIES // per_item, 16))
     if len(like) <= size:
         return [None]
     return list(torch.arange(len(like), device=like.device).tensor_split(-(-len(like) // size)))
 
 
-def worth_keeping(faces: list[Face]) -> bool:
+def worth_keeping(faces: list[Face], model: Model) -> bool:
     """Whether backward should get these factors, and not make its own."""
-    sizes = (face.lower.numel() + sum(t.numel() for t in face.reduced.tensors()) for face in faces)
-    return sum(sizes) <= _KEPT_ENTRIES
+    kept = sum(face.entries for face in faces)
+    return kept <= _KEPT_ENTRIES or kept <= _KEPT_PER_DATUM * sum(
+        t.numel() for t in model.tensors()
+    )

@@ -19,7 +19,10 @@ from ..atoms._internal import Zero, with_walls
 from .model import Iterate, Model
 from .scaling import column_steps
 
-_WIDE = 2  # with more columns per row, two thin products are cheaper than one with H
+_WIDE, _NARROW = (
+    1.6,
+    48,
+)  # columns per row, and in all, from which two thin products beat one with H
 _LARGEST_SHARED = 1 << 20  # entries of H; picking from a larger one waits for memory
 _GRAM_BLOCK = 256  # columns, from which on it pays to skip the blocks below the diagonal
 
@@ -64,6 +67,7 @@ class Reduced(Batched, ABC):
     left: Tensor | None = None
     right: Tensor | None = None
     ridge: Tensor | None = None
+    has_walls = False  # whether a slope may be infinite
     atom: Atom | None = None
     gram: Tensor | None = None  # H
     linear: Tensor | None = None  # r, less what `target` accounts for
@@ -78,16 +82,22 @@ class Reduced(Batched, ABC):
     @abstractmethod
     def point(self, model: Model, w: Tensor) -> Iterate: ...
 
-    def _from_columns(self, columns: Tensor, target: Tensor, batch: int) -> None:
-        (count, size, length), self.columns, self.target = columns.shape, columns, target
-        self.is_wide = size > _WIDE * length
-        if not self.is_wide or (
-            count == 1 and size**2 <= min(batch * length**2 / 4, _LARGEST_SHARED)
-        ):
-            self.gram = _gram(columns)
-        if not self.is_wide:
-            pull = times(target, columns.mT)
-            self.linear = pull.neg_() if self.linear is None else self.linear - pull
+    def state_at(self, model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
+        """w, and the force on it."""
+
+        def compute() -> tuple[Tensor, Tensor]:
+            w = self.variable(model, at).nan_to_num_(0.0, 0.0, 0.0)
+            if self.has_walls:
+                w.mul_(
+                    torch.where(w > 0, cast(Tensor, self.right), cast(Tensor, self.left)).isfinite()
+                )
+            return w, self.force(w)
+
+        return at.cached("state", compute)
+
+    def for_backward(self) -> Reduced:
+        """Without what only the steps need."""
+        return self.replace(gram=None, linear=None, target=None, left=None, right=None)
 
     def force(self, w: Tensor) -> Tensor:
         """Minus the gradient of the smooth part."""
@@ -120,13 +130,14 @@ class Primal(Reduced):
         # One weight for all the rows only rescales w, so a shared matrix stays shared.
         if weights.shape[-1] > 1 or model.Q is not None:
             columns, weights = columns * weights.unsqueeze(1), torch.ones_like(weights[:1, :1])
-        if model.Q is None and n > _WIDE * m:
-            unit = column_steps(
-                model.p, torch.linalg.vector_norm(columns, dim=-1).square_()
-            ).sqrt_()
-            self.scale = unit / first_positive(weights)
+        self.is_wide = model.Q is None and n > max(_WIDE * m, _NARROW)
+        if self.is_wide:
+            unit = column_steps(model.p, columns.square().sum(-1)).sqrt_()
+            self.scale, self.target = unit / first_positive(weights), target
             self.linear = None if model.c is None else self.scale * model.c
-            self._from_columns(columns * unit.unsqueeze(-1), target, len(like))
+            self.columns = columns * unit.unsqueeze(-1)
+            if len(columns) == 1 and n**2 <= min(len(like) * m**2 / 4, _LARGEST_SHARED):
+                self.gram = _gram(self.columns)  # for the items to pick their faces from
         else:  # scaling the Gram matrix spares a copy of a tall one
             gram = _gram(columns) if model.Q is None else _gram(columns) + model.Q.to_dense(like)
             unit = column_steps(model.p, gram.diagonal(dim1=-2, dim2=-1)).sqrt_()
@@ -141,11 +152,15 @@ class Primal(Reduced):
         if (kink := slopes_of(model.p, like)) is None:
             self.atom = model.p
         else:
+            self.has_walls = not model.p.finite
             self.left, self.right = kink.left * self.scale, kink.right * self.scale
             self.ridge = None if kink.ridge is None else kink.ridge * self.scale.square()
 
     def variable(self, model: Model, at: Iterate) -> Tensor:
         return at.x / self.scale
+
+    def for_backward(self) -> Reduced:
+        return super().for_backward().replace(columns=None)
 
     def point(self, model: Model, w: Tensor) -> Iterate:
         x = self.scale * w
@@ -164,21 +179,24 @@ class Dual(Reduced):
             identity = torch.eye(n, dtype=like.dtype, device=like.device)
             rows.append(identity.expand(len(rows[0]) if rows else 1, n, n))
         columns = self.halved(rows[0] if len(rows) == 1 else torch.cat(rows, 1))
-        lengths = torch.linalg.vector_norm(columns, dim=-1)
-        self.scale = lengths.reciprocal_().nan_to_num_(posinf=1.0)
+        self.is_wide, self.has_walls = columns.shape[1] > max(_WIDE * n, _NARROW), True
+        self.scale = torch.linalg.vector_norm(columns, dim=-1).reciprocal_().nan_to_num_(posinf=1.0)
+        self.columns = columns.mul_(self.scale.unsqueeze(-1))
         self.left, self.right = (side * self.scale for side in sides_of(model))
-        cost = (
-            like.new_zeros(len(like), n) if model.c is None else model.c.neg().expand(len(like), n)
-        )
-        self._from_columns(columns.mul_(self.scale.unsqueeze(-1)), self.halved(cost), len(like))
+        cost = like.new_zeros(1, n) if model.c is None else model.c.neg()
+        self.target = self.halved(cost.expand(len(like), n))
+        if not self.is_wide:
+            self.gram, self.linear = _gram(columns), times(self.target, columns.mT).neg_()
 
     def halved(self, v: Tensor, transposed: bool = False) -> Tensor:
         """L⁻¹v, or L⁻ᵀv, for vectors (B, n) or rows (B or 1, k, n)."""
-        root, rows = self.root if transposed else self.root.mT, v if v.ndim == 3 else v.unsqueeze(1)
-        if len(root) == 1:
-            root, rows = root[0], rows.flatten(0, 1)
-        solved = torch.linalg.solve_triangular(root, rows, upper=not transposed, left=False)
-        return solved.reshape(-1, *v.shape[1:])
+        root = self.root.mT if transposed else self.root
+        if root.shape[0] == 1:
+            solved = torch.linalg.solve_triangular(root[0], v.flatten(0, -2).T, upper=transposed)
+            return solved.T.reshape(v.shape)
+        columns = v.mT if v.ndim == 3 else v.unsqueeze(-1)
+        solved = torch.linalg.solve_triangular(root, columns, upper=transposed)
+        return solved.mT if v.ndim == 3 else solved.squeeze(-1)
 
     def variable(self, model: Model, at: Iterate) -> Tensor:
         nu = at.y.neg() if self.row_count else at.y[:, :0]
@@ -242,6 +260,16 @@ class Face:
     def solve(self, rhs: Tensor) -> Tensor:
         half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
         return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
+
+    def for_backward(self) -> Face:
+        self.reduced = self.reduced.for_backward()
+        del self.matrix
+        return self
+
+    @property
+    def entries(self) -> int:
+        is_dual = isinstance(self.reduced, Dual)
+        return self.lower.numel() + (self.reduced.columns.numel() if is_dual else 0)
 
     def within(self, items: Tensor | None) -> Face:
         """Place it in a larger batch, of which its own is the part `items`."""

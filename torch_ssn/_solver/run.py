@@ -44,7 +44,7 @@ def minimize(
             statuses |= part.statuses
             faces += [face.within(items) for face in part.faces]
     assert outcome is not None
-    outcome.statuses, outcome.faces = statuses, faces if worth_keeping(faces) else []
+    outcome.statuses, outcome.faces = statuses, faces if worth_keeping(faces, task.model) else []
     return outcome, tuple(ledger.records.values())
 
 

@@ -14,9 +14,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Status, dot, join, largest, norm, split
+from .._core import Status, dot, join, largest, norm, partition, split
 from ..atoms import Atom
-from ..atoms._internal import Smoothable, Zero, clearance, leaves_of, parts_of
+from ..atoms._internal import BlockSum, Smoothable, Zero, clearance, leaves_of, parts_of
 from .certificates import certificates
 from .job import RUNNING, Job, Outcome
 from .model import Iterate, Model
@@ -73,12 +73,20 @@ def _optimality(
         found, residual, objective = _optimality(part.model, like, part.point, job)
         return found.replace(x=at.x), residual, objective
     test = _Test(model, at, job)
-    # Floors only loosen the test. An exact answer passes without, which spares a small problem much.
-    if "units" not in vars(model).get("_cache", ()) and model.K.is_dense:
-        result = test.apply(None)
-        if (result[1] <= job.tol).all():
-            return result
-    return test.apply(units_of(model, like))
+    if "units" in vars(model).get("_cache", ()) or not model.K.is_dense:
+        return test.apply(units_of(model, like))
+    # Terms and floors only loosen the test. An exact answer passes without, at a third of the cost.
+    point, residual, objective = test.apply(None)
+    is_open = residual > job.tol
+    if count := int(is_open.sum()):
+        items = partition(is_open, count)[0]
+        if count < len(like):
+            model, like = model.select(items), like[items]
+            test = _Test(model, at.select(items), job)
+        found, *figures = test.apply(units_of(model, like))
+        pairs = zip((point.z, residual, objective), (found.z, *figures))
+        point.z, residual, objective = (old.index_copy(0, items, new) for old, new in pairs)
+    return point, residual, objective
 
 
 class _Test:
@@ -88,8 +96,10 @@ class _Test:
         self.rounding = min(self.noise / job.tol, 1.0)
         self.blur = max(self.noise, min(job.rounding, job.tol))  # of the data as they were given
         self.cancelled = max(_CANCELLED, self.rounding)
-        self.image, self.pull = model.K.forward(at.x), model.pull(at.y, at.x)
-        self.is_smooth = model.g.curvature() is not None
+        self.image, self.pull = model.K.forward(at.x), model.K.adjoint(at.y)
+        self.bend = None if model.Q is None else model.Q.forward(at.x)
+        for part in (self.bend, model.c):
+            self.pull = self.pull if part is None else self.pull - part
         # Rounding in Kx blurs the multipliers of the smooth terms in proportion to this.
         self.fit: Any = 0.0
         for part, own in zip(parts_of(model.g)[0], split(self.image, parts_of(model.g)[1])):
@@ -98,10 +108,10 @@ class _Test:
 
     def apply(self, units: Units | None) -> tuple[Iterate, Tensor, Tensor]:
         model, x, y = self.model, self.x, self.y
-        x_size, force, z_size, y_size = self._sizes(units)
+        x_size, force, z_size, y_size = self._bare_sizes() if units is None else self._sizes(units)
         x_error, x_gap, _ = self._step(model.p, x, self.pull, x_size, force, None)
         z_error, z_gap, z = self._step(model.g, self.image, -y, z_size, y_size, self.row_terms)
-        objective = model.objective(x, z, self.image)
+        objective = model.objective(x, z, self.image, self.bend)
         # The gap's scale is linear in the point. One that runs off, until the terms of each entry
         # hide its error, therefore fails here.
         terms = dot(y.abs(), z.abs())
@@ -109,40 +119,44 @@ class _Test:
         if units is not None:
             terms = terms + units.least_length * units.least_force
         size = objective.abs().add_(terms, alpha=self.cancelled).add_(self.fit, alpha=self.rounding)
-        errors = x_error, z_error, (x_gap + z_gap) / size.add_(self.tiny**2)
-        overflow = 0 * (self.row_terms.sum(-1, True) + self.column_terms.sum(-1, True))
-        residual = torch.cat([*errors, overflow], -1).amax(-1, keepdim=True)
+        errors: tuple[Tensor, ...] = x_error, z_error, (x_gap + z_gap) / size.add_(self.tiny**2)
+        if units is not None:  # sizes that overflowed would pass anything
+            errors += (0 * (self.row_terms.sum(-1, True) + self.column_terms.sum(-1, True)),)
+        residual = torch.cat(errors, -1).amax(-1, keepdim=True)
         residual = residual.nan_to_num_(math.inf, math.inf).clamp_min_(self.noise / _ROUNDING)
         return Iterate(x, y, z), residual, objective
 
-    def _terms(self, exact: bool) -> None:
-        """The sizes of what was added to make each entry of Kx and of the pull, or lower bounds."""
-        model, x = self.model, self.x
-        if exact:
-            squares, x_squares = model.K.squared(x[:, :1]), x.square()
-            self.row_terms = squares.forward(x_squares).relu().sqrt_()
-            columns = squares.adjoint(self.y.square())
-            if model.Q is not None:
-                columns = columns + model.Q.squared(x[:, :1]).forward(x_squares)
-            self.column_terms = columns.relu().sqrt_()
-        else:
-            self.row_terms, self.column_terms = self.image.abs(), self.pull.abs()
-        if model.c is not None:
-            self.column_terms = self.column_terms + model.c.abs()
-
-    def _sizes(self, units: Units | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """What the errors in x, its force, z and y are compared with."""
-        model, x, p = self.model, self.x, self.model.p
-        self._terms(
-            exact=units is not None or not self.is_smooth or model.Q is not None or p.indicator
+    def _bare_sizes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Lower bounds on `_sizes`."""
+        self.row_terms, force = self.image.abs(), self.pull.abs()
+        for part in (self.bend, self.model.c):
+            if part is not None:
+                force.add_(
+                    part.abs(), alpha=self.cancelled if self.model.p.indicator else self.rounding
+                )
+        return (
+            self.x.abs().mul_(self.cancelled),
+            force,
+            self.cancelled * self.row_terms,
+            self.y.abs(),
         )
-        force, y_size = self.pull.abs(), self.y.abs()
-        if units is None:
-            force.add_(
-                self.column_terms, alpha=self.rounding if not p.indicator else self.cancelled
-            )
-            return self.cancelled * x.abs(), force, self.cancelled * self.row_terms, y_size
 
+    def _measure_terms(self) -> None:
+        """The sizes of what was added to make each entry of Kx and of the pull."""
+        model, like, x_squares = self.model, self.x[:, :1], self.x.square()
+        squares = model.K.squared(like)
+        self.row_terms = squares.forward(x_squares).relu().sqrt_()
+        columns = squares.adjoint(self.y.square())
+        if model.Q is not None:
+            columns = columns + model.Q.squared(like).forward(x_squares)
+        self.column_terms = columns.relu().sqrt_()
+        if model.c is not None:
+            self.column_terms += model.c.abs()
+
+    def _sizes(self, units: Units) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What the errors in x, its force, z and y are compared with."""
+        model, x, p, force, y_size = self.model, self.x, self.model.p, self.pull.abs(), self.y.abs()
+        self._measure_terms()
         n, (x_root, z_root) = x.shape[-1], units.root.split_with_sizes(model.K.size[::-1], -1)
         x_own, z_own = clearance(p, x), clearance(model.g, self.image)
         lengths = [z_own / z_root] if isinstance(p, Zero) else [x_own / x_root, z_own / z_root]
@@ -189,14 +203,16 @@ class _Test:
         self, atom: Atom, v: Tensor, force: Tensor, size: Tensor, push: Tensor, terms: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The largest error in force ∈ ∂atom(v), the gap, and the prox. Only rows have `terms`."""
-        parts, sizes = parts_of(atom)
-        if len(parts) > 1:
+        if isinstance(atom, BlockSum):
+            parts, sizes = atom.parts, atom.sizes
             blocks = [
                 split(t, sizes) if t is not None else [None] * len(parts)
                 for t in (v, force, size, push, terms)
             ]
             errors, gaps, points = zip(*(self._step(*own) for own in zip(parts, *blocks)))
             return reduce(torch.maximum, errors), reduce(torch.add, gaps), torch.cat(points, -1)
+        if terms is None and isinstance(atom, Zero):
+            return largest(force / (push + self.tiny)), dot(v, force).abs_(), v
         if terms is not None and (curvature := atom.curvature()) is not None:
             miss = (atom.gradient(v) - force).abs_()
             allowed = torch.addcmul(push + self.tiny, curvature, terms, value=self.rounding)

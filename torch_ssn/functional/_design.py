@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import VECTOR, Frame, anywhere, describe, flag_input, real_input
+from .._core import VECTOR, Frame, anywhere, describe, flag_input, real_input, settle_checks
 from .._problem import Constraint, Problem, Solution, Term, sequence_of, solve
 from .._solver import check_keywords, precision
 from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
@@ -152,6 +152,7 @@ def regress(
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
     constraints = sequence_of(Constraint, constraints, "constraints")
     if intercept:
+        settle_checks()
         design = design.centred(
             "mean"
             if loss in _LOSSES_AT_THE_MEAN

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._core import eager, real_input
+from .._core import checks_together, eager, real_input
 from .._problem import Constraint, Problem, Solution, as_box, solve
 from ..atoms import L1
 from ..atoms._internal import ConeProduct
@@ -17,6 +17,7 @@ from ..operators._internal import Reordered, as_operator
 
 
 @eager
+@checks_together
 def qp(
     Q: Any,
     c: Any,
@@ -39,6 +40,7 @@ def qp(
 
 
 @eager
+@checks_together
 def lp(
     c: Any,
     A: Any = None,
@@ -53,6 +55,7 @@ def lp(
 
 
 @eager
+@checks_together
 def conic(
     c: Any, A: Any, lower: Any, upper: Any, cones: Any, *, bounds: Any = None, **settings: Any
 ) -> Solution:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._core import eager, real_input
+from .._core import checks_together, eager, real_input
 from .._problem import Solution
 from ..atoms import L1, Atom, Fused, Group, SortedL1, SparseGroup, TopKAbsSum
 from ._design import Design, regress
@@ -21,12 +21,14 @@ def _least_squares(
 
 
 @eager
+@checks_together
 def lasso(A: Any, b: Any, lam: Any, *, weights: Any = None, **options: Any) -> Solution:
     """min LS + lam Σ wᵢ|xᵢ|. A weight may be 0 or inf."""
     return _least_squares(A, b, L1(lam, weights), **options)
 
 
 @eager
+@checks_together
 def elastic_net(
     A: Any, b: Any, lam1: Any, lam2: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -37,6 +39,7 @@ def elastic_net(
 
 
 @eager
+@checks_together
 def group_lasso(
     A: Any, b: Any, lam: Any, groups: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -45,6 +48,7 @@ def group_lasso(
 
 
 @eager
+@checks_together
 def sparse_group_lasso(
     A: Any, b: Any, lam_group: Any, lam_l1: Any, groups: Any, *, weights: Any = None, **options: Any
 ) -> Solution:
@@ -53,24 +57,28 @@ def sparse_group_lasso(
 
 
 @eager
+@checks_together
 def fused_lasso(A: Any, b: Any, lam1: Any, lam2: Any, **options: Any) -> Solution:
     """min LS + lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|."""
     return _least_squares(A, b, Fused(lam1, lam2), **options)
 
 
 @eager
+@checks_together
 def slope(A: Any, b: Any, lam: Any, weights: Any, **options: Any) -> Solution:
     """min LS + lam Σ wᵢ|x|₍ᵢ₎, where the largest weight goes with the largest magnitude."""
     return _least_squares(A, b, SortedL1(lam, weights), **options)
 
 
 @eager
+@checks_together
 def topk_lasso(A: Any, b: Any, lam: Any, k: int, **options: Any) -> Solution:
     """min LS + lam · (the sum of the k largest |xᵢ|)."""
     return _least_squares(A, b, TopKAbsSum(k, lam), **options)
 
 
 @eager
+@checks_together
 def sqrt_lasso(
     A: Any,
     b: Any,
@@ -94,6 +102,7 @@ def sqrt_lasso(
 
 
 @eager
+@checks_together
 def logistic_lasso(
     A: Any, y: Any, lam: Any, *, weights: Any = None, sample_weight: Any = None, **options: Any
 ) -> Solution:
@@ -103,6 +112,7 @@ def logistic_lasso(
 
 
 @eager
+@checks_together
 def huber_lasso(
     A: Any,
     b: Any,

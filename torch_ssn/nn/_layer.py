@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._core import is_transformed, uncompiled
+from .._core import checks_together, is_transformed, uncompiled
 from .._problem import Problem, Solution, solve
 from .._solver import Settings
 
@@ -44,6 +44,7 @@ class CompositeLayer(torch.nn.Module):
     def reset_warm_start(self) -> None:
         self._last = None
 
+    @checks_together
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:
         return solve(self.problem(*inputs, **named), warm_start=start, **self.settings)
 

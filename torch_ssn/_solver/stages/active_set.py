@@ -11,14 +11,15 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._core import Batched, dot, largest, partition, times
+from ..._core import Batched, dot, largest, norm, partition, times
 from ..job import Job
 from ..model import Iterate, Task
 from ..reduced import Face, Reduced, reduced_form
 from .base import Stage
 
 _AIM = 1e-5  # times tol, beside the largest force; a solved face leaves only rounding
-_SURPLUS = 50
+_SURPLUS = 50  # active entries beyond the rank
+_UNSEARCHED, _SHORT = 3, 0.5  # so many first steps need no search, if they are this short beside w
 _RUNGS = (0.0, 0.3, 0.65, 1.0)  # the step lengths tried, as powers of the safe one
 # After a step that was cut back, first no entry may enter, and then only the strongest.
 _ALL, _STRONGEST, _NONE = 0, 1, 2
@@ -31,8 +32,8 @@ class ActiveSet(Stage):
         super().__init__(task, job)
         self.solvers.add("dense")
         self.whole = reduced = reduced_form(task.model, task.like)
-        w = reduced.variable(task.model, task.origin()).nan_to_num_(0.0, 0.0, 0.0)
-        self.live = _Items(reduced, w, max(_AIM * job.tol, 20 * torch.finfo(w.dtype).eps))
+        w, force = reduced.state_at(task.model, task.origin())
+        self.live = _Items(reduced, w, force, max(_AIM * job.tol, 20 * torch.finfo(w.dtype).eps))
         self.items: Tensor | None = None
         self.w, self.iterations = self.live.w, torch.zeros_like(task.like, dtype=torch.long)
         self.layers: list[Face] = []
@@ -51,14 +52,13 @@ class ActiveSet(Stage):
         else:
             self.w = self.w.index_copy(0, items, live.w)
             self.iterations.index_add_(0, items, self.going.long())
-        self.going, widths = live.is_open(), live.active.sum(-1, keepdim=True)
-        figures = self.going.sum(), widths.max(), (widths * self.going).max()
-        count, self.width, open_width = torch.stack(figures).tolist()
+        self.going, widths = live.is_open(), live.active.sum(-1)
+        count, self.width = torch.stack([self.going.sum(), widths.max()]).tolist()
         self.finished = count == 0
         # Gathering costs about as much as a step, so it waits until half of the items are done.
         if 0 < 2 * count <= len(widths) and len(widths) * self.width**2 > 2000:
             stay = partition(self.going, count)[0]
-            self.live, self.going, self.width = live.select(stay), self.going[stay], open_width
+            self.live, self.going = live.select(stay), self.going[stay]
             self.items = stay if items is None else items[stay]
         return 1
 
@@ -66,20 +66,20 @@ class ActiveSet(Stage):
         return self.whole.point(self.model, self.w)
 
     def faces(self) -> list[Face]:
-        return self.layers
+        return [face.for_backward() for face in self.layers]
 
 
 class _Items(Batched):
     """Those that are still taking steps."""
 
-    def __init__(self, reduced: Reduced, w: Tensor, aim: float) -> None:
+    def __init__(self, reduced: Reduced, w: Tensor, force: Tensor, aim: float) -> None:
         assert reduced.left is not None and reduced.right is not None
         self.reduced, self.left, self.right = reduced, reduced.left, reduced.right
         self.is_kinked = self.left < self.right
-        self.w = w * torch.where(w > 0, self.right, self.left).isfinite()
+        self.w = w
         self.caution: Tensor | None = None
         self.crossed: Tensor | None = None
-        force = reduced.force(self.w)
+        self.unsearched = _UNSEARCHED
         data = force if reduced.is_wide else cast(Tensor, reduced.linear)
         self.slack = aim * largest(data).maximum(largest(self.w))
         self._survey(force)
@@ -108,7 +108,14 @@ class _Items(Batched):
         step = face.solve(excess)
         moved = w + step
         self.crossed = (moved * signs).amin(-1, keepdim=True) < 0
-        if self.caution is not None or self.crossed.any():
+        any_crossed = is_long = True
+        if self.caution is None:
+            flags = torch.cat([self.crossed, self.crossed & ~(norm(step) <= _SHORT * norm(w))], -1)
+            any_crossed, is_long = flags.any(0).tolist()
+        self.unsearched -= 1
+        if any_crossed and not is_long and self.unsearched >= 0:
+            moved.masked_fill_(moved * signs < 0, 0.0)
+        elif any_crossed:
             moved, is_cut = _searched(face, w, excess, signs, step)
             caution = (
                 torch.zeros_like(is_cut, dtype=torch.long) if self.caution is None else self.caution

@@ -13,7 +13,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._core import first_positive, geometric_mean, largest, norm, times
+from ..._core import geometric_mean, largest, norm, times
 from ...atoms._internal import approximate
 from ..job import Job
 from ..model import Iterate, Task
@@ -24,6 +24,7 @@ _RELAXATION = 1.8
 _CRAMPED = 0.75  # with more nonzeros per row, Newton steps need a close start
 _TUNING_ROUNDS = 4
 _MISMATCH = 2.5  # a σ that is off by more is worth a new factorisation
+_COSTLY_MISMATCH = 8.0  # the same, where that costs as much as some fifty steps
 _LARGEST_SPREAD = 1e6  # of σ times the number of columns, beyond which float32 fails
 _DUAL_SIGMA = 0.2  # over the rank of H, whose spectrum spreads as that grows
 
@@ -34,32 +35,39 @@ class DouglasRachford(Stage):
 
     name = "douglas-rachford"
 
-    def __init__(self, task: Task, job: Job, length: int, near: float | None, leeway: float = 1.0):
+    def __init__(
+        self,
+        task: Task,
+        job: Job,
+        length: int,
+        near: float | None,
+        leeway: float = 1.0,
+        cold: bool = False,
+    ) -> None:
         super().__init__(task, job)
         self.solvers.add("dense")
-        self.length, self.near, self.leeway, self.rounds = length, near, leeway, 0
+        self.length, self.near, self.leeway, self.tunings = length, near, leeway, _TUNING_ROUNDS
         self.exact = exact = reduced_form(task.model, task.like)
-        w = (
-            exact.variable(task.model, task.start)
-            if task.start
-            else task.like.new_zeros(len(task.like), exact.scale.shape[-1])
-        )
-        pull = exact.force(w)
-        # Each item gets unit size, to stay within the range of float32.
-        self.size = first_positive(largest(pull).maximum(largest(w)))
-        self.w, pull, self.miss = w / self.size, pull / self.size, task.like
-        self.largest = torch.finfo(w.dtype).eps ** -0.85 / w.shape[-1]
-        self._prepare(torch.float32)
-        self.w, self.move, pull = self.w.float(), torch.zeros_like(w), pull.float()
-        self.force = self.phi.shortening(pull.new_ones(1, 1))(self.w + pull)
-        if isinstance(exact, Dual):
-            self._factor(
-                pull.new_full((1, 1), _DUAL_SIGMA * min(w.shape[-1], task.model.K.size[1]) + 1)
-            )
+        if task.start and not cold:
+            w, pull = exact.state_at(task.model, task.start)
+            self.size = torch.maximum(pull.abs().max(), w.abs().max())
         else:
-            self._factor(
-                self._usable(_balance(self.w, self.force, pull)).clamp_max_(self._single_limit())
+            w = task.like.new_zeros(len(task.like), exact.scale.shape[-1])
+            pull = exact.force(w)
+            self.size = pull.abs().max()
+        # Unit size keeps the batch within the range of float32.
+        self.size = self.size.nan_to_num_(1.0, 1.0).clamp_min_(torch.finfo(w.dtype).tiny ** 0.25)
+        self.largest, self.miss = torch.finfo(w.dtype).eps ** -0.85 / w.shape[-1], task.like
+        self._prepare(torch.float32)
+        self.w, self.move, pull = (w / self.size).float(), w, (pull / self.size).float()
+        if isinstance(exact, Dual):
+            sigma = pull.new_full((1, 1), _DUAL_SIGMA * min(w.shape[-1], task.model.K.size[1]) + 1)
+        self.force = self.phi.shortening(pull.new_ones(1, 1))(self.w + pull)
+        if not isinstance(exact, Dual):
+            sigma = self._usable(_balance(self.w, self.force, pull)).clamp_max_(
+                self._single_limit()
             )
+        self._factor(sigma)
 
     def _prepare(self, dtype: torch.dtype) -> None:
         self.phi = _Penalty(self.exact, self.size, dtype)
@@ -93,33 +101,42 @@ class DouglasRachford(Stage):
         for _ in range(self.length):
             before, cut = u, shortening(u)
             u = reflect(u, cut)
-        self.u, self.w, self.force, self.rounds = u, before - cut, cut / sigma, self.rounds + 1
-        self.move = (u - before).div_(_RELAXATION)  # from w to the quadratic's prox
+        self.u, self.w, self.move = u, before - cut, u - before
         if self.near is None:
             return self.length
-        self.miss = (norm(self.move) / norm(cut)).nan_to_num_(0.0)
-        is_sparse = self.w.count_nonzero(-1).unsqueeze(-1) <= _CRAMPED * min(self.model.K.size)
-        excess = torch.where(is_sparse, self.miss / self.leeway, self.miss).div_(self.near)
-        figures = [excess.clamp_(1 / 3, 1 / self.near)]
-        if self.rounds <= _TUNING_ROUNDS:
+
+        lengths, sizes = norm(cut), self.w.count_nonzero(-1).unsqueeze(-1)
+        excess = self.miss = (norm(self.move) / lengths).nan_to_num_(0.0)
+        if self.leeway > 1:
+            excess = torch.where(
+                sizes <= _CRAMPED * min(self.model.K.size), excess / self.leeway, excess
+            )
+        near = self.near * _RELAXATION
+        figures = [excess.clamp(near / 3, 1)]
+        if self.tunings:
             # Both the sizes of w and its force, and the sizes of their changes, suggest a σ.
+            self.force = cut / sigma
             changes = norm(self.w - old_w) / norm(self.force - old_force)
-            better = self._usable((_balance(self.w, self.force, self.force) * changes).sqrt_())
+            balance = (norm(self.w) * sigma / lengths).mul_((u.shape[-1] / sizes).sqrt_())
+            better = self._usable(balance.nan_to_num_(1.0).mul_(changes).sqrt_())
             figures += [
                 v.expand_as(excess) for v in ((better / sigma).maximum(sigma / better), better)
             ]
-        level, *mismatch = torch.cat(figures, -1).log_().mean(0).tolist()
-        self.finished = level <= 0
-        if not self.finished and mismatch and mismatch[0] > math.log(_MISMATCH):
-            self._retune(better, mismatch[1])
+        level, *tuning = torch.cat(figures, -1).log_().mean(0).tolist()
+        self.finished = level <= math.log(near)
+        if tuning and not self.finished:
+            is_off = tuning[0] > math.log(self.quadratic.mismatch)
+            self.tunings -= 1 if is_off else min(2, self.tunings)
+            if is_off:
+                self._retune(better, tuning[1])
         return self.length
 
     def estimate(self) -> Tensor:
-        return self.miss.clamp_max(1).to(self.like.dtype)
+        return (self.miss / _RELAXATION).clamp_max_(1).to(self.like.dtype)
 
     def point(self) -> Iterate:
         # With a step of the wrong size, float32 can diverge.
-        w = self.w.masked_fill(~(norm(self.w) < 1e9), 0.0) * self.size
+        w = torch.where(norm(self.w) < 1e9, self.w, 0.0).to(self.size.dtype).mul_(self.size)
         if (atom := self.exact.atom) is not None and not atom.finite:
             w = (
                 atom.prox(w * self.exact.scale, self.like + torch.finfo(w.dtype).tiny ** 0.5)
@@ -128,7 +145,9 @@ class DouglasRachford(Stage):
         if isinstance(self.exact, Dual):
             return self.exact.point(self.model, w)
         # The quadratic's prox has the far better multiplier.
-        ahead = self.exact.point(self.model, w + self.move.nan_to_num(0, 0, 0) * self.size)
+        ahead = self.exact.point(
+            self.model, w.addcmul(self.move.nan_to_num(0, 0, 0), self.size, value=1 / _RELAXATION)
+        )
         return ahead.replace(x=w * self.exact.scale)
 
 
@@ -175,6 +194,9 @@ class _Square:
             (cast(Tensor, reduced.linear) / size).to(dtype),
         )
         self.is_batched = len(self.gram) > 1
+        self.mismatch = (
+            _COSTLY_MISMATCH if self.is_batched and self.gram.shape[-1] > 32 else _MISMATCH
+        )
 
     def factor(self, sigma: Tensor) -> None:
         half = _inverse_root(self.gram, sigma)
@@ -202,6 +224,7 @@ class _Wide:
         self.columns, self.target = reduced.columns.to(dtype), (reduced.target / size).to(dtype)
         self.linear = None if reduced.linear is None else (reduced.linear / size).to(dtype)
         self.gram, self.is_batched = self.columns.mT @ self.columns, len(self.columns) > 1
+        self.mismatch = _MISMATCH
 
     def factor(self, sigma: Tensor) -> None:
         half = _inverse_root(self.gram, sigma)
