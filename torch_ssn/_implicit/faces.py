@@ -34,7 +34,7 @@ def on_faces(
     leaves = [t.detach().requires_grad_(k in wanted) for k, t in enumerate(theta)]
     model, is_dual = skeleton.with_tensors(leaves), isinstance(faces[0].reduced, Dual)
     x_pull, y_pull, z_pull = pulls
-    weight = None if is_dual else model.g.curvature()
+    weight: Any = None if is_dual else model.g.curvature()
     rows = _combined(z_pull, None if weight is None or y_pull is None else weight * y_pull)
     pull = torch.zeros_like(at.x) if x_pull is None else x_pull
     pull = pull if rows is None else pull + model.K.adjoint(rows)

@@ -30,15 +30,38 @@ class _Block(NamedTuple):
     cached: Callable[[str, Callable], Any]  # keeps a value with K
 
     def cost(self) -> float:
-        return min(self._pairs_cost(), self._rows_cost())
+        short, long = self._split()
+        return min(short._pairs_cost() + self._rows_cost() * len(long) / self.m, self._rows_cost())
+
+    def _split(self) -> tuple[_Block, Tensor]:
+        """Without the rows that are cheaper to make dense than to pair with all others; and those."""
+
+        def split() -> tuple[Entries, Tensor]:
+            rows, columns, values = self.entries
+            is_long = torch.bincount(rows, minlength=self.m) * (6 * len(rows)) > self.size * (
+                2 + self.matrix.cost
+            )
+            kept = ~is_long[rows]
+            return Entries(rows[kept], columns[kept], values[:, kept]), is_long.nonzero()[:, 0]
+
+        entries, long = self.cached("split", split)
+        return self._replace(entries=entries), long
 
     def gram(self) -> Tensor:
         matrix = self.matrix
+        every = torch.arange(self.m, device=self.entries.rows.device)
         if not isinstance(matrix, Congruence):
-            return self._by_rows()
+            return self._by_rows(every)
         if matrix.root.shape[1] > 1 and len(matrix.root) * self.m * self.size <= 4 * _PIECE:
             return self._by_cones(matrix)
-        return self._by_pairs(matrix) if self._pairs_cost() < self._rows_cost() else self._by_rows()
+        if self.cost() >= self._rows_cost():
+            return self._by_rows(every)
+        short, long = self._split()
+        total = short._by_pairs(matrix)
+        if len(long):
+            part = self._by_rows(long)
+            total.index_copy_(1, long, part).index_copy_(2, long, part.mT)
+        return total
 
     def _pairs_cost(self) -> float:
         fits = isinstance(self.matrix, Congruence) and self.matrix.root.shape[1] == 1
@@ -56,7 +79,9 @@ class _Block(NamedTuple):
         a, b = columns // order, columns % order
         with_a, with_b = X[..., a], X[..., b]
         total, halves = X.new_zeros(len(X), self.m, self.m), values.unsqueeze(1) / 2
-        for some in torch.arange(len(rows), device=X.device).split(max(_CACHED // len(rows), 1)):
+        for some in torch.arange(len(rows), device=X.device).split(
+            max(_CACHED // max(len(rows), 1), 1)
+        ):
             own_a, own_b = a[some], b[some]
             pairs = with_a.index_select(1, own_a).mul_(with_b.index_select(1, own_b))
             pairs.addcmul_(with_b.index_select(1, own_a), with_a.index_select(1, own_b))
@@ -86,15 +111,17 @@ class _Block(NamedTuple):
         local = local.unflatten(-1, (order, order))
         return index, local + local.mT
 
-    def _by_rows(self) -> Tensor:
+    def _by_rows(self, which: Tensor) -> Tensor:
+        """The rows `which` of the result."""
         rows, columns, values = self.entries
         batch, pieces = len(self.matrix.tensors()[0]), []
-        count = max(_PIECE // (batch * self.size), 1)
-        for first in range(0, self.m, count):
-            height = min(count, self.m - first)
-            own = (rows >= first) & (rows < first + height)
-            places = ((rows - first) * self.size + columns) * own
-            dense = scatter_sum(values * own, places[None], height * self.size)
+        for some in which.split(max(_PIECE // (batch * self.size), 1)):
+            height = len(some)
+            slots = rows.new_full((self.m,), -1).index_copy_(
+                0, some, torch.arange(height, device=rows.device)
+            )[rows]
+            places = (slots * self.size + columns).clamp_min_(0)
+            dense = scatter_sum(values * (slots >= 0), places[None], height * self.size)
             image = self.matrix.apply(dense.unflatten(-1, (height, -1)).transpose(0, 1))
             terms = image.gather(-1, columns.expand(height, batch, -1)) * values
             pieces.append(scatter_sum(terms, rows[None], self.m))

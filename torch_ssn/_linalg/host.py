@@ -18,6 +18,7 @@ except ImportError:
     qdldl = None
 
 _MORE_REFINEMENTS = 2
+_WORTH_PEELING, _PEELS, _SHORT_ROW = 1e10, 6, 30  # multiplications; rounds; entries
 _SETTLED = 1e-6  # a correction of this relative size leaves an error near its square
 
 
@@ -45,6 +46,9 @@ class HostFactor:
             solution = self.backend.solve(rhs)
             first = self.backend.solve(rhs - self.matrix @ solution)
             solution, size = solution + first, first @ first
+            if not size < 0.01 * (solution @ solution) and self.backend.has_zero_pivot():
+                self.failed = True
+                return self.solve(rhs)
             for _ in range(_MORE_REFINEMENTS):
                 if not size > _SETTLED**2 * (solution @ solution):
                     break
@@ -89,6 +93,10 @@ class _Qdldl:
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         return self.factor.solve(rhs)
 
+    def has_zero_pivot(self) -> bool:
+        """An update stops at one without a word, and keeps the rest of the old factor."""
+        return not self.factor.factors()[1].all()
+
     def lower(self) -> Any:
         return scipy.sparse.csc_matrix(self.factor.factors()[0])
 
@@ -112,6 +120,9 @@ class _SuperLU:
         solution[self.order] = self.factor.solve(rhs[self.order])
         return solution
 
+    def has_zero_pivot(self) -> bool:
+        return False  # it would have raised
+
     def lower(self) -> Any:
         return self.factor.L
 
@@ -131,7 +142,31 @@ def envelope_multiplications(pattern: Any) -> float:
     """A cheap and usually generous estimate of a factorisation's cost: that of a banded order."""
     sparse, dense = _split_off_dense_rows(pattern)
     core = pattern[sparse][:, sparse].tocsr()
+    estimate = _banded_cost(core, len(dense))
+    return (
+        estimate
+        if estimate < _WORTH_PEELING
+        else min(estimate, _banded_cost(_peeled(core), len(dense)))
+    )
+
+
+def _banded_cost(core: Any, border: int) -> float:
     order = reverse_cuthill_mckee(core, symmetric_mode=True)
     core = core[order][:, order].tocsr()
     reach = np.arange(len(order)) - np.minimum.reduceat(core.indices, core.indptr[:-1])
-    return float(np.square(reach + float(len(dense))).sum()) / 2
+    return float(np.square(reach + float(border)).sum()) / 2
+
+
+def _peeled(core: Any) -> Any:
+    """The pattern left after eliminating short rows, which cost little but widen a band."""
+    for _ in range(_PEELS):
+        degree = np.diff(core.indptr)
+        rank = degree + np.random.default_rng(0).random(len(degree))
+        goes = (rank == np.minimum.reduceat(rank[core.indices], core.indptr[:-1])) & (
+            degree <= _SHORT_ROW
+        )
+        if goes.all() or not goes.any():
+            break
+        links = core[goes][:, ~goes]
+        core = (core[~goes][:, ~goes] + links.T @ links).sign().tocsr()
+    return core

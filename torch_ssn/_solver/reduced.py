@@ -229,6 +229,7 @@ def _gram(columns: Tensor) -> Tensor:
 class Face:
     """H + δ on each item's active entries, factored. `items` are its places in a batch."""
 
+    index: Tensor | None
     items: Tensor | None = None
     is_stale: Tensor | None = None  # (B, 1): the items whose solution lies on another face
 

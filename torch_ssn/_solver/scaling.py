@@ -47,7 +47,8 @@ class Sizes(Batched):
         upper = typical(entries * (entries > _APART * most))
         middle = torch.where((middle * upper < 1) & (middle < _APART * most), upper, middle)
         known = middle > 0
-        return Sizes(*(torch.where(known, size, 1.0) for size in (least, middle, most)), known)
+        least, middle, most = (torch.where(known, size, 1.0) for size in (least, middle, most))
+        return Sizes(least, middle, most, known)
 
     def or_else(self, other: Sizes) -> Sizes:
         pairs = zip(self.tensors(), other.tensors())

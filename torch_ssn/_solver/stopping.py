@@ -98,8 +98,8 @@ class _Test:
         self.cancelled = max(_CANCELLED, self.rounding)
         self.image, self.pull = model.K.forward(at.x), model.K.adjoint(at.y)
         self.bend = None if model.Q is None else model.Q.forward(at.x)
-        for part in (self.bend, model.c):
-            self.pull = self.pull if part is None else self.pull - part
+        for force in (self.bend, model.c):
+            self.pull = self.pull if force is None else self.pull - force
         # Rounding in Kx blurs the multipliers of the smooth terms in proportion to this.
         self.fit: Any = 0.0
         for part, own in zip(parts_of(model.g)[0], split(self.image, parts_of(model.g)[1])):

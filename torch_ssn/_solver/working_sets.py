@@ -55,7 +55,7 @@ def relevant_columns(model: Model, at: Iterate) -> Part | None:
     used[0] = True
     index = model.p.widen(used).nonzero().squeeze(-1)
     part = model.restricted(index) if len(index) <= _SPARSE * n else None
-    return part and Part(part, at.replace(x=at.x[:, index]))
+    return None if part is None else Part(part, at.replace(x=at.x[:, index]))
 
 
 def has_submatrices(model: Model) -> bool:

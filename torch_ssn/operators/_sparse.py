@@ -197,6 +197,7 @@ def _read(matrix: Any, values: Any, frame: Frame) -> tuple[Pattern, Tensor, bool
     values = frame.tensor(values)
 
     if layout == "coo":
+        index: Any
         if is_torch:
             index = stored_coo(matrix)[0]
         else:
@@ -257,7 +258,7 @@ class CentredSparse(Sparse):
         self.matrix, self.name, self.values = op.matrix, op.name, op.values
         self.matrix_shape, self.offsets = op.matrix_shape, offsets
 
-    def bind(self, shape: Shape, frame: Frame) -> Sparse:
+    def bind(self, shape: Shape, frame: Frame) -> Any:
         bound: Any = super().bind(shape, frame)
         columns = bound.entries(bound.values).columns
         return bound.replace(values=bound.values - bound.offsets[:, columns], offsets=None)

@@ -68,7 +68,7 @@ class ADMM(Stage):
         if self.rounds == 1 and moved > 30 * _SINGLE_REACH and self.like.dtype != torch.float32:
             self.exact, self.method = self.method, self.method.converted(torch.float32)
         elif self.exact and self.near is None and (moved < _SINGLE_REACH or is_stalled):
-            self.exact, self.method = None, self.exact.resumed_from(self.method)
+            self.method, self.exact = self.exact.resumed_from(self.method), None
         if self.steps >= self.next_weights and not self.finished:
             self.method.reweigh()
             self.next_weights = self.steps + self.steps // 8

@@ -23,6 +23,7 @@ from .base import Stage
 
 _FIRST_MU = 10.0  # times the primal and the dual size
 _DELTA, _RHO = 1e-9, 3e-11  # regularise y, and x and z
+_LOCAL_DELTA = 1e-11
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
 _LEAST_BOOST, _MOST_BOOST = 1e-4, 1e5  # factors on both
 _OUTLIER = 1e4  # a cost this many times a typical one sets no scale
@@ -48,6 +49,7 @@ class Path(Stage):
         self.sizes = model.K.size[::-1]
         self.root = units.root.expand(len(like), -1)
         self.unit, self.boost, self.least_boost = self.root.square(), like + 1, like + 1
+        self.rounding = job.rounding if job.rounding > _DELTA else 0.0
         self.degree = (like + self.barrier.degree).clamp_min_(1)
         self.P, self.y = self._first_point(task.origin() if far else None)
         self.lag = like + 1  # the share of the first dual residual that is left
@@ -121,7 +123,8 @@ class Path(Stage):
             if solver is None:
                 self.residual = self.like + math.nan
                 return 0
-            dP, dy, move, noise = self._direction(solver, barrier.target(None, None), check=True)
+            self.solver = solver
+            dP, dy, move, noise = self._direction(barrier.target(None, None), check=True)
             unstable = ~(noise <= _UNSTABLE) & (self.boost < _MOST_BOOST)
             if attempt == 3 or not unstable.any():
                 break
@@ -135,7 +138,7 @@ class Path(Stage):
             self.least_gap.minimum(self.gap)
         ) / self.degree
         aim = Aim(mu.clamp_min_(self.model.smoothing), (_TRUST * reach).clamp_max_(1))
-        dP, dy, move, _ = self._direction(solver, barrier.target(aim, move))
+        dP, dy, move, _ = self._direction(barrier.target(aim, move))
         primal, dual = self._lengths(move, 0.99 if barrier.cost < 2 else 0.9 + 0.09 * reach)
         barrier.advance(move, primal, dual)
         self.P, self.y = torch.addcmul(self.P, primal, dP), torch.addcmul(self.y, dual, dy)
@@ -145,6 +148,9 @@ class Path(Stage):
         # If a long step leaves the rows violated beyond the data's rounding, δ has held it back.
         is_held = self.violation > (0.7 * before).maximum(3 * self.job.rounding * self.primal)
         is_held &= (primal > 0.5) & (self.least_gap > 1e-3 * self.gap)
+        self.gains = (self.violation < 0.85 * before) & (
+            self.violation > self.job.tol * self.primal
+        )
         self.least_boost = torch.where(is_held, self.boost / 10, self.least_boost).clamp_(
             _LEAST_BOOST, 1
         )
@@ -166,9 +172,11 @@ class Path(Stage):
             D, self.G = compliance.parts
         else:
             D, self.G = map(Diagonal, compliance.diagonal().split_with_sizes(self.sizes, -1))
+        # A row whose entries can hardly move needs no more than a share of what they give it.
+        delta, own = _DELTA * self.ratio * z_unit, model.K.squared(self.like).forward(D.diagonal())
+        delta = (own * _LOCAL_DELTA).clamp_(1e-6 * delta, delta)
         # Dependent rows may be inconsistent by the data's rounding, and y drifts by that over δ.
-        delta = torch.maximum(_DELTA * self.ratio, self.job.rounding / 2 * self.first_ratio)
-        delta = self.boost * delta * z_unit
+        delta = self.boost * delta.maximum(self.rounding / 2 * self.first_ratio * z_unit)
         if isinstance(self.G, Diagonal):
             H: Jacobian = Diagonal(self.G.entries + delta)
         else:
@@ -180,11 +188,11 @@ class Path(Stage):
         return solver
 
     def _direction(
-        self, solver: DirectSolver, target: Tensor, check: bool = False
+        self, target: Tensor, check: bool = False
     ) -> tuple[Tensor, Tensor, Move, Tensor]:
         """dP, dy, the barrier's move, and the relative noise of the linear solve."""
         a, excess = (self.force - target).split_with_sizes(self.sizes, -1)
-        dx, dy, *corrections = solver.refined(a, self.miss + self.G.apply(excess))
+        dx, dy, *corrections = self.solver.refined(a, self.miss + self.G.apply(excess))
         dP, force, noise = torch.cat([dx, self.G.apply(excess - dy)], -1), self.force, self.like
         if self.barrier.needs_force:
             force = force + torch.cat([self.model.replace(c=None).pull(dy, dx), -dy], -1)
