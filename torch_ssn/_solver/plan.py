@@ -43,6 +43,7 @@ from .working_sets import has_submatrices
 _SIEVE_COLUMNS, _SIEVE_COST = 1000, 3e5  # on less, a round's overhead exceeds what it saves
 _ROUND_OVERHEAD = 2e6  # of a sieve's round, in entries of a product
 _MOST_NEW = 500  # columns a round; with more, the working set's factorisation dominates
+_ROUGH_MARGIN = 60  # a splitting's residual understates the error in the columns' prices
 _SUBMATRIX_ORDER = 64  # below it, a decomposition costs less than a round's overhead
 SUBMATRIX_SHARE = 0.8  # of the rows, beyond which the whole matrix is as cheap
 _SECANT_NEAR = 3e-3  # Newton steps on the constrained problem gain the remaining digits
@@ -50,7 +51,8 @@ _SECANT_NEAR = 3e-3  # Newton steps on the constrained problem gain the remainin
 # Reduced problems
 _LARGEST_ORDER = 2500  # beyond it, the factorisation costs more than gradient steps on the data
 _LARGEST_DUAL = 1 << 27  # multiplications to eliminate x; more suggests sparsity to exploit
-_SMALL_REDUCED = 500  # rows and columns, up to which many active-set steps beat a few general ones
+_SMALL_REDUCED = 500  # rows and columns, up to which more first-order steps are the cheapest help
+_FACE_STEPS = 60  # on a larger one, as costly as the twenty general steps that they often spare
 _STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
 _USELESS = 0.5  # and one with a residual above this costs more of those than none does
 _FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
@@ -131,10 +133,12 @@ def _reduced(task: Task, job: Job) -> Iterator[Leg]:
     if staleness > _STALE:
         start = _start(task, job)
         yield replace(start, options=start.options | {"cold": staleness > _USELESS})
+    if sum(task.model.K.size) > _SMALL_REDUCED:
+        yield Leg(ActiveSet, _FACE_STEPS, is_newton=True)
+        return
     yield Leg(ActiveSet, 8 if staleness > _STALE else 5, is_newton=True)
-    if sum(task.model.K.size) <= _SMALL_REDUCED:
-        yield Leg(DouglasRachford, 300, {"length": 25, "near": 1e-5}, tested=False)
-        yield Leg(ActiveSet, 20, is_newton=True)
+    yield Leg(DouglasRachford, 300, {"length": 25, "near": 1e-5}, tested=False)
+    yield Leg(ActiveSet, 20, is_newton=True)
 
 
 def _second_order(task: Task, job: Job, is_started: bool) -> Iterator[Leg]:
@@ -205,7 +209,7 @@ def _start(task: Task, job: Job) -> Leg:
         return Leg(Gradient, 200, {"near": 1e-3}, tested=False)
     options: dict[str, Any]
     if job.rough:
-        steps, options = 40, {"length": 10, "near": 1e-2}
+        steps, options = 100, {"length": 10, "near": job.tol / _ROUGH_MARGIN}
     elif batch * n <= _FEW_ENTRIES:
         steps, options = 1, {"length": min(6 + 3 * n, 80 if is_dual(model) else 30), "near": None}
     elif is_dual(model):

@@ -19,10 +19,7 @@ from ..atoms._internal import Zero, with_walls
 from .model import Iterate, Model
 from .scaling import column_steps
 
-_WIDE, _NARROW = (
-    1.6,
-    48,
-)  # columns per row, and in all, from which two thin products beat one with H
+_WIDE, _NARROW = 1.6, 48  # columns per row, and in all, from which two thin products beat H
 _LARGEST_SHARED = 1 << 20  # entries of H; picking from a larger one waits for memory
 _GRAM_BLOCK = 256  # columns, from which on it pays to skip the blocks below the diagonal
 

@@ -50,6 +50,8 @@ class DouglasRachford(Stage):
         self.exact = exact = reduced_form(task.model, task.like)
         if task.start and not cold:
             w, pull = exact.state_at(task.model, task.start)
+            if job.rough:  # the last rough answer's multiplier is far better than its x
+                pull = exact.scale * task.model.pull(task.start.y, None)
             self.size = torch.maximum(pull.abs().max(), w.abs().max())
         else:
             w = task.like.new_zeros(len(task.like), exact.scale.shape[-1])
@@ -67,7 +69,7 @@ class DouglasRachford(Stage):
             sigma = self._usable(_balance(self.w, self.force, pull)).clamp_max_(
                 self._single_limit()
             )
-        self._factor(sigma)
+        self._factor(sigma, is_near=task.start is not None and not cold)
 
     def _prepare(self, dtype: torch.dtype) -> None:
         self.phi = _Penalty(self.exact, self.size, dtype)
@@ -82,9 +84,9 @@ class DouglasRachford(Stage):
         is_own = self.quadratic.is_batched or len(sigma) == 1
         return sigma if is_own else geometric_mean(sigma).view(1, 1)
 
-    def _factor(self, sigma: Tensor) -> None:
+    def _factor(self, sigma: Tensor, is_near: bool = True) -> None:
         self.sigma, self.u = sigma, torch.addcmul(self.w, sigma, self.force)
-        self.quadratic.factor(sigma)
+        self.quadratic.factor(sigma, self.w if is_near else None)
 
     def _retune(self, sigma: Tensor, level: float) -> None:
         """`level` is the mean of log σ."""
@@ -189,19 +191,22 @@ class _Square:
     """The quadratic's prox, by the inverse of I + σH."""
 
     def __init__(self, reduced: Reduced, size: Tensor, dtype: torch.dtype) -> None:
-        self.gram, self.linear = (
-            cast(Tensor, reduced.gram).to(dtype),
-            (cast(Tensor, reduced.linear) / size).to(dtype),
-        )
+        self.exact_gram = cast(Tensor, reduced.gram)
+        self.gram, self.linear = self.exact_gram.to(dtype), cast(Tensor, reduced.linear) / size
         self.is_batched = len(self.gram) > 1
         self.mismatch = (
             _COSTLY_MISMATCH if self.is_batched and self.gram.shape[-1] > 32 else _MISMATCH
         )
 
-    def factor(self, sigma: Tensor) -> None:
+    def factor(self, sigma: Tensor, w: Tensor | None) -> None:
+        """The offset makes the prox exact where it gives w, so rounding fades near there."""
         half = _inverse_root(self.gram, sigma)
         inverse = half.mT @ half  # σ(I + σH)⁻¹
-        self.offset = times(self.linear, inverse).mul_(-_RELAXATION)
+        if w is None:
+            self.offset = times(self.linear.to(inverse.dtype), inverse).mul_(-_RELAXATION)
+        else:
+            slope = times(w.to(self.linear.dtype), self.exact_gram).add_(self.linear).to(w.dtype)
+            self.offset = times(slope.addcdiv_(w, sigma), inverse).sub_(w).mul_(-_RELAXATION)
         inverse.mul_(_RELAXATION / sigma.unsqueeze(-1)).diagonal(dim1=-2, dim2=-1).sub_(
             _RELAXATION / 2
         )
@@ -226,7 +231,7 @@ class _Wide:
         self.gram, self.is_batched = self.columns.mT @ self.columns, len(self.columns) > 1
         self.mismatch = _MISMATCH
 
-    def factor(self, sigma: Tensor) -> None:
+    def factor(self, sigma: Tensor, w: Tensor | None) -> None:
         half = _inverse_root(self.gram, sigma)
         self.rows, self.offset = half @ self.columns.mT, times(self.target, half.mT).neg_()
         self.drift = None if self.linear is None else sigma * self.linear

@@ -16,7 +16,8 @@ from .base import Stage
 
 _CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
 _TOO_ROUGH = 0.3  # a rough answer with a larger residual would mislead
-_SETBACKS = 3  # rounds with no new least violation or widest set, after which rough answers end
+# A round with no new least violation shows that the rough answers are too noisy.
+_SHARPENING, _SETBACKS = 0.4, 5  # each makes them finer, and after so many they end
 _FREE_ROUNDS = 30  # after these the working set only grows, which makes the sieve end
 
 
@@ -70,9 +71,10 @@ class Sieve(Stage):
             and not self.only_grows
             and (is_far or not self.is_warm)
         )
+        roughness = 0.2 * max(self.violation, _CLOSE) * _SHARPENING**self.setbacks
         outcome = self.solve_within(
             Task(self.like, part, current.replace(x=current.x[:, index]) if self.is_warm else None),
-            tol=0.2 * max(self.violation, _CLOSE) if is_rough else self.job.tol,
+            tol=roughness if is_rough else self.job.tol,
             rough=is_rough,
             trusted=self.rounds > 0 or self.job.trusted,
         )
@@ -91,7 +93,7 @@ class Sieve(Stage):
         )
         has_proof = outcome.statuses & {Status.INFEASIBLE, Status.UNBOUNDED}
         self.proof = self.current if has_proof else None
-        self.setbacks += self.violation >= self.least and len(index) <= self.widest
+        self.setbacks += self.violation >= self.least and len(index) <= 1.2 * self.widest
         self.least, self.widest = min(self.least, self.violation), max(self.widest, len(index))
         self.may_be_rough &= self.setbacks < _SETBACKS
         self.violation = 1.0 if is_lacking else self.violation
