@@ -132,13 +132,6 @@ def test_sparse_pca_gradients(rank, batch):
     check_gradients(partial(F.sparse_pca, rank=rank, **TIGHT), inputs, read)
 
 
-def test_second_derivative_through_a_spectral_atom_is_an_error():
-    S = covariance().requires_grad_()
-    (gradient,) = torch.autograd.grad(F.sparse_pca(S, 0.3).x[0, 1], S, create_graph=True)
-    with pytest.raises(RuntimeError, match="first derivatives only"):
-        gradient.square().sum().backward()
-
-
 def program(batch=()):
     rng = np.random.default_rng(2)
     return {

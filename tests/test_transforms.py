@@ -84,7 +84,8 @@ def test_vmap_is_one_native_batch(capsys):
     A, b, lam = inputs(5)
     x = vmap(lambda b: F.lasso(A, b, lam, verbose=True).x)(b)
     header, first, *_ = capsys.readouterr().out.splitlines()
-    assert first.split()[header.split().index("items")] == "5"
+    end = header.index("items") + len("items")  # the column is aligned to the right
+    assert first[:end].split()[-1] == "5"
     assert_close(x, F.lasso(A, b, lam).x)
 
 
@@ -97,7 +98,7 @@ def test_checks_still_work_under_vmap():
     assert_close(x, torch.tensor([[1.0], [0.0]]).double())
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "spca"])
+@every_model
 def test_second_derivatives(name):
     loss, arguments = loss_of(name), inputs(2)
     assert gradgradcheck(loss, [t.clone().requires_grad_() for t in arguments], fast_mode=True)
@@ -109,10 +110,10 @@ def test_second_derivatives(name):
     assert_close(jacfwd(jacfwd(loss, 2), 2)(*arguments), expected)
 
 
-TRACEABLE = {name: case[:2] for name, case in CASES.items() if case[0].traceable}
+ATOMS = {name: case[:2] for name, case in CASES.items()}
 
 
-@pytest.mark.parametrize("atom, shape", TRACEABLE.values(), ids=TRACEABLE)
+@pytest.mark.parametrize("atom, shape", ATOMS.values(), ids=ATOMS)
 def test_second_derivatives_of_every_atom(atom, shape):
     def x(point, gains):
         fit = ssn.Term(atoms.SquaredL2(), operators.Diagonal(gains), shift=point)
@@ -153,48 +154,6 @@ def test_third_derivative():
         return F.elastic_net([[1.0]], [3.0], 1.0, mu, **TOL).x.sum()
 
     assert_close(grad(grad(grad(x)))(torch.tensor(1.0).double()).item(), -12 / 16)
-
-
-@pytest.mark.parametrize("outer", [jacrev, jacfwd])
-@pytest.mark.parametrize("inner", [jacrev, jacfwd])
-def test_spectral_second_derivatives_are_an_error(outer, inner):
-    with pytest.raises(NotImplementedError, match="first derivatives only"):
-        outer(inner(loss_of("spca"), 2), 2)(*inputs())
-
-
-def spectral(atom, read):
-    def value(M, lam):
-        fit = ssn.Term(atoms.SquaredL2(), shift=M)
-        return read(ssn.solve(ssn.Problem(M.shape, p=atom(lam), terms=[fit])))
-
-    return value
-
-
-SPECTRAL_ATOMS = {
-    "nuclear": atoms.Nuclear,
-    "spectral": atoms.Spectral,
-    "log det": atoms.NegLogDet,
-    "fantope": lambda lam: atoms.Fantope(1 + lam),
-}
-FIRST_ORDER_ONLY = {
-    name: spectral(atom, lambda solution: solution.objective)
-    for name, atom in SPECTRAL_ATOMS.items()
-} | {
-    "psd": lambda M, lam: spectral(lambda _: atoms.PSD(), lambda s: s.objective)(lam * M, lam),
-    "tensor": lambda M, lam: F.tensor_completion(M.view(2, 2, 4), None, lam).objective,
-    "correction": lambda M, lam: F.tensor_correction(M.view(2, 2, 4) + lam)[0, 0, 0],
-    "loadings": lambda M, lam: F.sparse_pca(M.T @ M, lam).loadings.sum(),
-    "variance": lambda M, lam: F.sparse_pca(M.T @ M, lam, rank=2).explained_variance[0],
-}
-
-
-@pytest.mark.parametrize("function", FIRST_ORDER_ONLY.values(), ids=FIRST_ORDER_ONLY)
-def test_no_spectral_second_derivative_is_silent(function):
-    at = draw(4, 4).requires_grad_(), inputs()[2].requires_grad_()
-    for first in torch.autograd.grad(function(*at), at, create_graph=True):
-        for variable in at:
-            with pytest.raises(NotImplementedError, match="first derivatives only"):
-                torch.autograd.grad(first.sum(), variable, retain_graph=True)
 
 
 def test_jvp_of_a_module():

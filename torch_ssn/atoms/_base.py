@@ -14,7 +14,15 @@ from ..jacobians import Jacobian
 from ._barriers import Barrier, BoxBarrier, KinkBarrier, ProxBarrier, centre_in_box, without_huge
 
 # These restate the prox, so a subclass with a prox of its own does not inherit them.
-_RESTATEMENTS = ("as_box", "as_kink", "smooth_prox", "on_submatrix", "_barrier", "_shifted_prox")
+_RESTATEMENTS = (
+    "as_box",
+    "as_kink",
+    "smooth_prox",
+    "on_submatrix",
+    "_barrier",
+    "_shifted_prox",
+    "_expansion",
+)
 
 
 class Kink(NamedTuple):
@@ -54,7 +62,8 @@ class Atom(Parametrized, ABC):
 
     traceable: ClassVar[bool] = True
     """Autograd through `prox` gives its derivatives in u. If not, the Jacobian supplies the first
-    derivative, and a second is an error. Parameters always get theirs by autograd."""
+    derivative, and a second is an error unless there is an `_expansion`. Parameters always get
+    theirs by autograd."""
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
@@ -81,6 +90,10 @@ class Atom(Parametrized, ABC):
     def _shifted_prox(self, u: Tensor, shift: Tensor, step: Tensor) -> Tensor | None:
         """prox(u − shift) + shift, where there is a form that a far shift does not round."""
         return None
+
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        """For a prox that is not `traceable`, a function that is, and agrees to second order."""
+        raise NotImplementedError
 
     def approximate(self) -> Atom:
         """A copy for the first-order start, whose prox may trade accuracy for speed."""

@@ -19,10 +19,11 @@ from ._calculus import (
     with_walls,
 )
 from ._cone_product import ConeProduct
+from ._decompositions import leading_eigenvectors, saturated, singular_values
 from ._gauge import as_kernel, dual_norm
 from ._l1 import soft_threshold, weigh
 from ._smoothing import Smoothable, smoothed
-from ._traced import first_order_only, traced
+from ._traced import traced
 
 __all__ = [
     "Aim",
@@ -42,10 +43,12 @@ __all__ = [
     "can_sieve",
     "clearance",
     "dual_norm",
-    "first_order_only",
     "has_one_step",
+    "leading_eigenvectors",
     "leaves_of",
     "parts_of",
+    "saturated",
+    "singular_values",
     "smoothed",
     "soft_threshold",
     "traced",

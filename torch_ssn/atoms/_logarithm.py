@@ -9,6 +9,7 @@ from .._core import SCALAR, anywhere, nonzero
 from ..jacobians import Diagonal, Jacobian
 from ._barriers import barrier_jacobian, barrier_prox, pair_sums
 from ._common import Penalty
+from ._perturbation import barrier
 from ._semidefinite import EigenvalueAtom
 
 _LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's last move
@@ -63,14 +64,22 @@ class NegLogDet(Penalty, EigenvalueAtom):
         matrices = x.unflatten(-1, (-1, *self.shape[-2:])).nan_to_num(0.0, 0.0, 0.0)
         matrices = (matrices + matrices.mT) / 2
         lower, failed = torch.linalg.cholesky_ex(matrices)
-        if anywhere(failed > 0):  # the factor would pass NaN to the gradient
-            return _barrier(torch.linalg.eigvalsh(matrices).flatten(1), self.lam)
-        return 2 * _barrier(lower.diagonal(dim1=-2, dim2=-1).flatten(1), self.lam)
+        if not anywhere(failed > 0):
+            return 2 * _barrier(lower.diagonal(dim1=-2, dim2=-1).flatten(1), self.lam)
+        # A failed factor would pass NaN to the gradient, and eigvalsh to the Hessian at a tie.
+        failed, identity = failed[..., None] > 0, torch.ones_like(matrices[..., 0]).diag_embed()
+        lower = torch.linalg.cholesky_ex(torch.where(failed[..., None], identity, matrices)).L
+        pivots = lower.diagonal(dim1=-2, dim2=-1).square()
+        factors = torch.where(failed, torch.linalg.eigvalsh(matrices.detach()), pivots)
+        return _barrier(factors.flatten(1), self.lam)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         eigenvalues, basis = self.decompose(u)
         values, roots = barrier_prox(eigenvalues, (step * self.lam)[..., None])
         return self.compose(values, basis), barrier_jacobian(basis, values.detach(), roots.detach())
+
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        return barrier(*self.decompose(u), self._change(u), (step * self.lam)[..., None]).flatten(1)
 
 
 class _LaggedBasis:

@@ -14,6 +14,7 @@ from ..jacobians._internal import divided_differences
 from ._barriers import Barrier, SemidefiniteBarrier, centre_in_matrices
 from ._base import Atom
 from ._capped_simplex import centring, project_capped_simplex
+from ._perturbation import barrier, change_of, piecewise_linear
 from ._smoothing import Smoothable
 from ._subspace import LeadingEigenspace
 
@@ -40,6 +41,9 @@ class EigenvalueAtom(Atom):
         matrices = u.detach().unflatten(-1, (-1, *self.shape[-2:]))
         # eigh would raise for the whole batch on one item's NaN.
         return (matrices + matrices.mT).mul_(0.5).nan_to_num_(0.0, 0.0, 0.0)
+
+    def _change(self, u: Tensor) -> Tensor:
+        return change_of(u).unflatten(-1, (-1, *self.shape[-2:]))
 
     @staticmethod
     def compose(eigenvalues: Tensor, basis: Tensor) -> Tensor:
@@ -112,6 +116,15 @@ class PSD(_LowRankSet, Smoothable):
         weights = divided_differences(eigenvalues, eigenvalues.relu(), slopes, rank)
         return x, SymmetricSpectral(basis, weights, Diagonal(slopes[..., :rank].flatten(1)), rest)
 
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        (eigenvalues, basis), change = self.decompose(u), self._change(u)
+        if self._mu is not None:
+            strength = (step * self._mu)[:, :: self.shape[-1] ** 2, None]
+            return barrier(eigenvalues, basis, change, strength).flatten(1)
+        kept = eigenvalues > 0
+        x = piecewise_linear(eigenvalues, basis, change, kept, kept.to(u.dtype), Tensor.relu)
+        return x.flatten(1)
+
     def tie(self, values: Tensor) -> Tensor:
         blocks = values.unflatten(-1, (-1, self.shape[-1] ** 2))
         return blocks.mean(-1, keepdim=True).expand_as(blocks).flatten(1)
@@ -149,6 +162,14 @@ class Fantope(_LowRankSet):
         slopes = free.to(u.dtype)[:, None]
         weights = divided_differences(eigenvalues, projected.detach()[:, None], slopes, rank)
         return x, SymmetricSpectral(basis, weights, centring(free[:, :rank], u.dtype))
+
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        eigenvalues, basis = (part.flip(-1) for part in self.decompose(u))
+        projected, free = project_capped_simplex(eigenvalues[:, 0], self.rank, u.new_ones(1, 1))
+        pieces = torch.where(free, 0.5, projected.detach().round())[:, None]
+        slopes = free.to(u.dtype)[:, None]
+        x = piecewise_linear(eigenvalues, basis, self._change(u), pieces, slopes, self.project)
+        return x.flatten(1)
 
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
         eigenvalues = torch.linalg.eigvalsh(self.matrices(w))[:, 0].flip(-1)

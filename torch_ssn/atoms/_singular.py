@@ -10,11 +10,11 @@ from torch import Tensor
 from .._core import SCALAR, Frame, Shape, nonzero
 from ..jacobians import Diagonal, Jacobian, SingularSpectral, Unfolding
 from ._common import Penalty, rank_one
+from ._decompositions import singular_values
 from ._l1 import soft_threshold, survives
 from ._linf import project_l1_ball
+from ._perturbation import Decomposition, change_of, leading_part
 from ._subspace import LeadingSingularSpace
-
-Decomposition = tuple[Tensor, Tensor, Tensor]  # U, the descending σ, and Vᴴ
 
 
 class _SingularValueAtom(Penalty):
@@ -35,6 +35,9 @@ class _SingularValueAtom(Penalty):
         # A decomposition would raise for the whole batch on one item's NaN.
         return self.unfolding.matrices(u.nan_to_num(0.0, 0.0, 0.0))
 
+    def _singular_values(self, x: Tensor) -> Tensor:
+        return singular_values(x.nan_to_num(0.0, 0.0, 0.0), self.unfolding, type(self).__name__)
+
 
 class Nuclear(_SingularValueAtom):
     """lam times the sum of the singular values of a matrix."""
@@ -45,7 +48,7 @@ class Nuclear(_SingularValueAtom):
         return self.replace(tracker=LeadingSingularSpace())
 
     def value(self, x: Tensor) -> Tensor:
-        singular = torch.linalg.svdvals(self._matrices(x))
+        singular = self._singular_values(x)
         return (self.lam * (self.unfolding.shares(x)[..., 0] * singular).flatten(1)).sum(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
@@ -58,6 +61,12 @@ class Nuclear(_SingularValueAtom):
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return self._shrink(u, step, complete=False)[0]
+
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        threshold, matrices = (step * self.lam)[..., None], self._matrices(u)
+        parts = self._decompose(matrices, threshold, complete=True)
+        kept, polar, _ = leading_part(parts, change_of(matrices), survives(parts[1], threshold))
+        return self.unfolding.vector(kept - threshold[..., None] * polar)
 
     def _shrink(
         self, u: Tensor, step: Tensor, complete: bool
@@ -132,7 +141,7 @@ class Spectral(_SingularValueAtom):
     """lam times the largest singular value of a matrix."""
 
     def value(self, x: Tensor) -> Tensor:
-        return (self.lam * torch.linalg.svdvals(self._matrices(x))[..., 0]).squeeze(-1)
+        return (self.lam * self._singular_values(x)[..., 0]).squeeze(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         left, singular, right = torch.linalg.svd(self._matrices(u.detach()), full_matrices=False)
@@ -154,3 +163,14 @@ class Spectral(_SingularValueAtom):
             inner,
             rest,
         )
+
+    def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
+        radius, matrices = step * self.lam, self._matrices(u)
+        parts = torch.linalg.svd(matrices.detach(), full_matrices=False)
+        singular = parts.S[:, 0]
+        _, clipped, direction = project_l1_ball(singular, radius.detach())
+        tied = (direction != 0) | (singular == singular[:, :1])  # the largest, if lam is 0
+        top, polar, total = leading_part(parts, change_of(matrices), tied[:, None])
+        level = (total - radius[..., None, None]) / tied.sum(-1).clamp_min(1)[:, None, None, None]
+        is_zero = (clipped & (direction == 0)).any(-1, keepdim=True)
+        return self.unfolding.vector(matrices - top + level * polar) * ~is_zero

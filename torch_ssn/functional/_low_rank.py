@@ -13,8 +13,8 @@ from .._core import anywhere, as_array, eager, inspect, nonzero, real_input
 from .._problem import Problem, Solution, Term, solve
 from .._solver import Settings
 from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
-from ..atoms._internal import first_order_only
-from ..jacobians import Diagonal, SingularSpectral, Unfolding
+from ..atoms._internal import saturated, singular_values
+from ..jacobians import Unfolding
 from ..operators import Diagonal as Mask
 from ._arrays import as_tensors, check_axes
 
@@ -74,7 +74,7 @@ def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
     """The `correction` that spares the large singular values of `estimate` from shrinking.
 
     It has the singular vectors of the estimate's Fourier slices. With s a singular value over the
-    largest of all, its own is (1 + knee²) s²/(s² + knee²). It has first derivatives only.
+    largest of all, its own is (1 + knee²) s²/(s² + knee²).
     """
     if not 0 < knee <= 1:
         raise ValueError(f"knee must lie in (0, 1], not {knee!r}")
@@ -82,19 +82,10 @@ def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
     unfolding = Unfolding(tuple(given.shape[-3:]), fourier=True)
     flat = given.reshape(-1, given.shape[-3:].numel())
     flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
-    flat = first_order_only(flat, "tensor_correction")
-    largest = torch.linalg.svdvals(unfolding.matrices(flat)).flatten(1).amax(-1, keepdim=True)
-    flat = flat / nonzero(largest)
-
-    # Autograd through the singular vectors fails at repeated values; divided differences do not.
-    left, s, right = torch.linalg.svd(unfolding.matrices(flat.detach()), full_matrices=False)
-    values = knee * s.square() / (s.square() + knee**2)  # scaled to slopes below 1
-    slopes = 2 * knee**3 * s / (s.square() + knee**2).square()
-    jacobian = SingularSpectral(
-        unfolding, left, right, s, values, slopes, s.shape[-1], Diagonal(slopes.flatten(1))
+    largest = (
+        singular_values(flat, unfolding, "tensor_correction").flatten(1).amax(-1, keepdim=True)
     )
-    result = unfolding.vector((left * values.unsqueeze(-2)) @ right)
-    result = result + jacobian.apply(flat - flat.detach())
+    result = saturated(flat / nonzero(largest), unfolding, knee, "tensor_correction")
     return (result * (knee + 1 / knee)).reshape(given.shape).to(given.dtype)
 
 

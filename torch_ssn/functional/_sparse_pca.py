@@ -12,7 +12,7 @@ from .._core import MATRIX, Frame, describe, eager, integer_input, real_input
 from .._problem import Problem, Solution, Term, solve
 from .._solver import precision
 from ..atoms import L1, Fantope
-from ..atoms._internal import weigh
+from ..atoms._internal import leading_eigenvectors, weigh
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +30,12 @@ class SparsePCASolution(Solution):
         They are uncorrelated under S, in order of variance, with their largest entries positive.
         """
         X = self.x.to(self._covariance.dtype)
-        basis = _leading_eigenvectors(X, self._rank, as_subspace=True)
+        basis = leading_eigenvectors(X, self._rank, "loadings", as_subspace=True)
         unused = X.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) == 0
         basis = _zeroed(basis, unused)
         if self._rank > 1:
-            basis = basis @ _leading_eigenvectors(basis.mT @ self._covariance @ basis, self._rank)
+            covariance = basis.mT @ self._covariance @ basis
+            basis = basis @ leading_eigenvectors(covariance, self._rank, "loadings")
         size = basis.detach().abs()
         # Of entries that tie for largest the first decides, so that rounding cannot flip a sign.
         pivot = (size >= (1 - 1e-4) * size.amax(-2, keepdim=True)).byte().argmax(-2, keepdim=True)
@@ -94,18 +95,3 @@ def square_matrix(value: Any, name: str) -> Any:
 def _zeroed(values: Tensor, where: Tensor) -> Tensor:
     """Remove the rounding at `where`, and keep the derivative."""
     return values - values.detach() * where
-
-
-def _leading_eigenvectors(matrix: Tensor, count: int, as_subspace: bool = False) -> Tensor:
-    """With first derivatives by perturbation theory, finite at repeated eigenvalues.
-
-    `as_subspace` leaves out rotations among the vectors, which may share one eigenvalue.
-    """
-    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(matrix.detach()))
-    leading = vectors[..., :count]
-    gaps = values[..., None, :count] - values[..., :, None]
-    apart = gaps.abs() > torch.finfo(gaps.dtype).eps ** 0.5 * values.abs().amax(-1)[..., None, None]
-    if as_subspace:
-        apart[..., :count, :] = False
-    coupling = vectors.mT @ ((matrix - matrix.detach()) @ leading)
-    return leading + vectors @ (coupling / torch.where(apart, gaps, torch.inf))
