@@ -14,6 +14,7 @@ from .base import Aim, Barrier, Move
 
 _LENGTHS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.01)
 _LEEWAY = 1.0  # how far the prox may leave its linear model, in √(step μ)
+_LEAST_SLOPE = 1e-9  # where the prox is flat, a larger stiffness would magnify rounding
 
 
 class ProxBarrier(Barrier):
@@ -24,6 +25,12 @@ class ProxBarrier(Barrier):
     def __init__(self, atom: Any) -> None:
         self.atom, self.size, self.degree = atom, math.prod(atom.shape), atom.barrier_degree()
 
+    def inside(self, P: Tensor) -> Tensor:
+        """These steps, unlike an interior method's, may leave the domain."""
+        if self.atom.finite:
+            return P
+        return self.atom.prox(P, P.new_full((1, 1), torch.finfo(P.dtype).tiny ** 0.5))
+
     def centre(self, u: Tensor, step: Tensor, mu: Tensor) -> Tensor:
         self.u, self.step, self.mu = u, self.atom.tie(step), mu
         self.P = self._prox(u, mu)[0]
@@ -31,7 +38,7 @@ class ProxBarrier(Barrier):
 
     def compliance(self, rho: Tensor) -> Jacobian:
         self.jacobian, least = self._prox(self.u, self.mu)[1], self.atom.tie(rho) * self.step
-        self.stiffness = self.jacobian.map(lambda d: (1 - d) / d.clamp_min(1e-30))
+        self.stiffness = self.jacobian.map(lambda d: (1 - d) / d.clamp_min(_LEAST_SLOPE))
         regularised = self.stiffness.scaled(1 / least).map(lambda k: 1 / (1 + k))
         return regularised.scaled(self.step / least)
 
