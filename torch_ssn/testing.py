@@ -38,12 +38,16 @@ def check_atom(atom: Atom, shape: Shape, *, seed: int = 0, through_solve: bool =
             contract.check_optimality(u, step)
             contract.check_derivatives(u, step)
             contract.check_value(u, step)
+            contract.check_entrywise_forms(u, step)
         u, step = next(contract.points())
         for scale in (1e-6, 1e6):
             contract.check_optimality(scale * u, scale * step)
         contract.check_parameters(u, step)
         contract.check_batch(u, step)
         contract.check_claims(u, step)
+        contract.check_barrier(u, step)
+        contract.check_certificates(u, step)
+        contract.check_submatrix()
         if through_solve:
             contract.check_solve(as_term=False)
             contract.check_solve(as_term=True)
@@ -219,6 +223,9 @@ class _Contract:
             _close(self.prox(x, 2 * step), x, "the atom is no indicator: its prox moves x again")
         if atom.finite:
             _close(self.prox(u, 1e-14 * step), u, "the atom is not finite everywhere", 1e-6)
+        if atom.homogeneous:
+            _require(not atom.indicator, "a set must not call itself homogeneous")
+            _close(self.prox(3 * u, 3 * step), 3 * x, "the atom is not homogeneous")
         if (curvature := atom.curvature()) is not None:
             _close(atom.gradient(x), (u - x) / step, "gradient disagrees with the prox")
             d = self.random() / 100
@@ -230,6 +237,71 @@ class _Contract:
         if (part := atom.restrict(index)) is not None:
             x = x * chosen
             _close(part.value(x[:, index]), atom.value(x), "restrict changes the value")
+
+    def check_entrywise_forms(self, u: Tensor, step: Tensor) -> None:
+        x = self.prox(u, step)
+        if (box := self.atom.as_box()) is not None:
+            _close(u.clamp(*box), x, "as_box disagrees with the prox")
+        if (kink := self.atom.as_kink()) is not None:
+            shrunk = u - u.clamp(step * kink.left, step * kink.right)
+            damping = 1 if kink.ridge is None else 1 + step * kink.ridge
+            _close(shrunk / damping, x, "as_kink disagrees with the prox")
+
+    @torch.no_grad()
+    def check_barrier(self, u: Tensor, step: Tensor) -> None:
+        atom, v, mu = self.atom, self.random(), torch.full_like(u[:, :1], 0.1)
+        if type(atom).smooth_prox is Atom.smooth_prox:
+            return
+        x, jacobian = atom.smooth_prox(u, step, mu)
+        limit = atom.smooth_prox(u, step, 1e-14 * mu)[0]
+        _close(limit, self.prox(u, step), "smooth_prox does not tend to the prox", 1e-5)
+        # (u − x)/step is the gradient of one function, whatever the step.
+        again = atom.smooth_prox(x + 3 * (u - x), 3 * step, mu)[0]
+        _close(again, x, "the barrier of smooth_prox depends on the step")
+        check_jacobian(jacobian, v, step)
+        slope = _slope(lambda h: atom.smooth_prox(u + h * v, step, mu)[0])[0]
+        _close(jacobian.apply(v), slope, "the Jacobian of smooth_prox is wrong", 1e-4)
+        # The barrier costs at most μ for each of its logarithms.
+        rounded, exact = (
+            atom.value(point) + ((point - u).square() / (2 * step)).sum(-1)
+            for point in (x, self.prox(u, step))
+        )
+        allowed = mu[:, 0] * atom.barrier_degree() * (1 + 1e-6)
+        _require(rounded - exact <= allowed, "barrier_degree is too small")
+
+    @torch.no_grad()
+    def check_certificates(self, u: Tensor, step: Tensor) -> None:
+        """Either bound may be loose, but a wrong one would give a false certificate."""
+        atom, x = self.atom, self.prox(u, step)
+        for direction in (self.random(), self.random().abs(), -self.random().abs(), u - x):
+            terms, excess = atom.domain_support(direction)
+            for reach in (0.0, 1.0, 1e3):
+                point = self.prox(u + reach * step * (direction - excess), step)
+                products = (direction - excess) * point
+                slack = 1e-9 * (1 + (direction * point).abs().sum(-1))
+                message = "domain_support is no bound over the domain"
+                _require(products.sum(-1) <= terms.sum(-1) + slack, message)
+            terms, ray = atom.recession(direction)
+            for reach in (1.0, 1e3):
+                point = x + reach * ray
+                _close(self.prox(point, 1e-20 * step), point, "recession leaves the domain", 1e-6)
+                rise = (atom.value(point) - atom.value(x)) / reach
+                slack = 1e-8 * (1 + rise.abs() + atom.value(x).abs())
+                _require(rise <= terms.sum(-1) + slack, "recession understates the slope")
+
+    @torch.no_grad()
+    def check_submatrix(self) -> None:
+        order = self.shape[-1] - 1
+        if len(self.shape) != 2 or order < 1 or (part := self.atom.on_submatrix(order)) is None:
+            return
+        u, step = self.random(self.items, order, order), self.random(1, 1).fill_(1.0)
+        # A very negative diagonal entry keeps the last row out of the projection.
+        whole = torch.nn.functional.pad(u, (0, 1, 0, 1))
+        whole[:, -1, -1] = -1e3
+        x = self.prox(whole.flatten(1), step).view_as(whole)
+        is_off = x[:, -1].abs().amax(-1) < 1e-9
+        found = part.prox(u.flatten(1), step).view_as(u)
+        _close(found[is_off], x[is_off, :-1, :-1], "on_submatrix disagrees with the prox")
 
     def check_solve(self, as_term: bool) -> None:
         size, place = self.size, "in a term" if as_term else "as p"
