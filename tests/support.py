@@ -65,3 +65,8 @@ def check_gradients(function, inputs, read=outputs, check=torch.autograd.gradche
         fast_mode=True,
         check_undefined_grad=False,
     )
+
+
+def route(solution):
+    """The names of the stages that ran, in order."""
+    return [record.name for record in solution.trace]

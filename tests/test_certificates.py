@@ -1,5 +1,7 @@
 """Programs without a solution, and solves that run into a limit."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -82,21 +84,43 @@ def test_zero_row_that_cannot_hold():
     assert solution.status == Status.INFEASIBLE
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("small", [1e-3, 1e-6, 1e-9])
-def test_far_solution_is_no_certificate(method, small):
+def far_programs(small):
     """Nearly parallel rows meet only far out, and a nearly flat Q turns only far out."""
-    settings = {"method": method, "on_failure": "ignore", "max_iter": 100}
-    A = [[1.0, -1], [1, -1 - small]]
-    far = [
-        F.lp([0.0, 1], A, [1, -np.inf], [np.inf, 0], bounds=(0, None), **settings),
-        F.lp([1.0, 1], [[small, 0], [0, 1 / small]], 1, bounds=(0, None), **settings),
-        F.qp(np.diag([1, small]), [1.0, -1], bounds=(0, None), **settings),
-        F.qp(np.ones((2, 2)) + small * np.eye(2), [1.0, -1], **settings),
-    ]
-    for solution in far[small < 1e-7 :]:
-        assert solution.status < Status.INFEASIBLE
-        assert not solution.solved or abs(solution.x.max() * small - 1) < 1e-2
+    parallel, positive = [[1.0, -1], [1, -1 - small]], {"bounds": (0, None)}
+    return {
+        "parallel": (
+            partial(F.lp, [0.0, 1], parallel, [1, -np.inf], [np.inf, 0], **positive),
+            [1 + 1 / small, 1 / small],
+        ),
+        "scaled": (
+            partial(F.lp, [1.0, 1], [[small, 0], [0, 1 / small]], 1, **positive),
+            [1 / small, small],
+        ),
+        "flat": (partial(F.qp, np.diag([1, small]), [1.0, -1], **positive), [0, 1 / small]),
+        "valley": (
+            partial(F.qp, np.ones((2, 2)) + small * np.eye(2), [1.0, -1]),
+            [-1 / small, 1 / small],
+        ),
+    }
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("name", "small"),
+    [
+        (name, small)
+        for small in (1e-3, 1e-6, 1e-9)
+        for name in far_programs(small)
+        if (name, small) != ("parallel", 1e-9)  # within tol of an infeasible program
+    ],
+)
+def test_far_solution_is_found_and_is_no_certificate(name, small, method):
+    call, x = far_programs(small)[name]
+    solution = call(method=method, on_failure="ignore")
+    # The augmented Lagrangian steps can stall on these, but must come close and say so.
+    may_stall = method == "alm" and (name, small) in [("parallel", 1e-6), ("scaled", 1e-9)]
+    assert solution.solved or (may_stall and solution.status == Status.INACCURATE)
+    close(solution.x * small, np.multiply(x, small), 1e-3 if solution.solved else 1e-2)
 
 
 def test_limits_return_the_best_iterate():

@@ -8,12 +8,12 @@ import pytest
 import torch
 import torchgen
 from instances import INSTANCES, covariance, points, tall, targets, weighed_sum
-from support import close
+from support import close, route
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_ssn import functional as F
 from torch_ssn import nn
 from torch_ssn._core import binding
-from torch_ssn import functional as F
 
 
 def results_of(instance):
@@ -113,9 +113,8 @@ def test_the_table_holds_every_model():
     assert {instance.module for instance in INSTANCES.values()} == modules
 
 
-def test_the_wide_instance_is_sieved(capsys):
-    INSTANCES["sieved"](targets(), verbose=True)
-    assert "sieve" in capsys.readouterr().out
+def test_the_wide_instance_is_sieved():
+    assert route(INSTANCES["sieved"](targets()))[0] == "sieve"
 
 
 def test_the_checks_can_fail(meta_by_default):

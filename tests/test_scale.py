@@ -7,8 +7,7 @@ from instances import INSTANCES, targets, weighed_sum
 from support import close
 
 from torch_ssn import functional as F
-import importlib
-plan = importlib.import_module("torch_ssn._solver.plan")
+from torch_ssn._solver import plan, run
 
 
 @pytest.mark.parametrize("name", ["lasso", "sparse", "qp", "conic", "sparse_pca"])
@@ -20,11 +19,18 @@ def test_chunks_change_nothing(name, monkeypatch):
         x = INSTANCES[name](mixed, tol=1e-9, warm_start=earlier).x
         return torch.cat([x.flatten(), torch.autograd.grad(weighed_sum(x), b)[0].flatten()])
 
-    whole, merged, merge = step(), [], outcome.Outcome.merge
+    def counted(*arguments):
+        pieces = plan.chunks(*arguments)
+        counts.append(len(pieces))
+        return pieces
+
+    counts = []
+    monkeypatch.setattr(run, "chunks", counted)
+    whole = step()
+    assert max(counts) == 1
     monkeypatch.setattr(plan, "_CHUNK_ENTRIES", 1)
-    monkeypatch.setattr(outcome.Outcome, "merge", lambda p: merged.append(len(p)) or merge(p))
     close(step(), whole)
-    assert max(merged) == 5
+    assert max(counts) == 5
 
 
 def test_a_failed_item_keeps_its_place_among_chunks(monkeypatch):

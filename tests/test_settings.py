@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import METHODS, close, regression_data, small_lasso
+from support import METHODS, close, regression_data, route, small_lasso
 
 import torch_ssn as ssn
 from torch_ssn import Status
@@ -68,8 +68,8 @@ def test_verbose_prints_a_table_and_is_off_by_default(capsys):
     assert capsys.readouterr() == ("", "")
     solution = hard(tol=1e-6, verbose=True, method="alm")
     header, *rows = capsys.readouterr().out.splitlines()
-    assert "primal" in header and "dual" in header
-    assert len(rows) > solution.iterations.max()
+    assert "stage" in header and "steps" in header
+    assert [row.split()[0] for row in rows] == route(solution) == ["newton"]
 
 
 def test_float32_arithmetic():

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from support import TIGHT, check_gradients, close, regression_data, tensor
+from support import TIGHT, check_gradients, close, regression_data, route, tensor
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
-import importlib
-plan = importlib.import_module("torch_ssn._solver.plan")
+from torch_ssn._solver import plan
 
 M, N = 100, 4000
 A, B = regression_data(M, N)
@@ -41,14 +40,16 @@ def test_sieving_changes_nothing(call, monkeypatch):
     whole = call()
     monkeypatch.undo()
     sieved = call()
+    assert "sieve" in route(sieved) and "sieve" not in route(whole)
     assert whole.x.any()
     close(sieved.x, whole.x, 2e-4)
     close(sieved.objective, whole.objective)
 
 
-def test_these_problems_are_sieved(capsys):
-    x = F.lasso(A, B, 10, verbose=True).x
-    assert "sieve" in capsys.readouterr().out
+def test_a_sieved_lasso_is_optimal_over_all_the_columns():
+    solution = F.lasso(A, B, 10)
+    assert route(solution)[0] == "sieve"
+    x = solution.x
     pull = (B - A @ x) @ A
     assert pull.abs().max() <= 10 + 1e-4
     close(pull[x != 0], 10 * x[x != 0].sign())
@@ -56,6 +57,7 @@ def test_these_problems_are_sieved(capsys):
 
 def test_topk_on_a_wide_matrix_closes_its_duality_gap():
     solution = F.topk_lasso(A, B, 300, 20)
+    assert route(solution)[0] == "sieve"
     residual = B - A @ solution.x
     pull = (residual @ A).abs()
     dual = residual / max(pull.max() / 300, pull.sum() / (300 * 20), 1)
@@ -64,11 +66,15 @@ def test_topk_on_a_wide_matrix_closes_its_duality_gap():
 
 def test_warm_start_with_other_targets():
     start = F.lasso(A, B.flip(0), 30)
-    close(F.lasso(A, B, 20, warm_start=start).x, F.lasso(A, B, 20).x, 1e-4)
+    warm = F.lasso(A, B, 20, warm_start=start)
+    assert route(warm)[0] == "sieve"
+    close(warm.x, F.lasso(A, B, 20).x, 1e-4)
 
 
 def test_gradients_through_a_sieved_solve():
     def solve(scales, **given):
-        return F.lasso(A * scales, **given, intercept=True, **TIGHT)
+        solution = F.lasso(A * scales, **given, intercept=True, **TIGHT)
+        assert route(solution)[0] == "sieve"
+        return solution
 
     check_gradients(solve, {"scales": tensor([1.0] * N), "b": B, "lam": 40.0})
