@@ -264,7 +264,7 @@ def test_a_subclass_with_its_own_prox_does_not_inherit_the_kink():
     close(doubled.x, renamed.x)
 
 
-def test_a_subclass_with_its_own_prox_inherits_no_false_certificate():
+def test_a_subclass_with_a_larger_domain_is_not_called_infeasible():
     class Lowered(atoms.Box):
         def linearize(self, u, step):
             return self.prox(u, step), super().linearize(u + 100, step)[1]
@@ -272,12 +272,22 @@ def test_a_subclass_with_its_own_prox_inherits_no_false_certificate():
         def prox(self, u, step):
             return super().prox(u + 100, step) - 100
 
-    c, A, _ = standard_form()
-    A = abs(A)
-    c, b = abs(c), np.random.default_rng(1).random((3, 15)) @ A.T
-    solution = program(Lowered(lower=0), c, A, b - 100 * A.sum(-1), on_failure="ignore")
-    assert solution.status.tolist() == [Status.SOLVED] * 3
-    close(solution.x + 100, F.lp(c, A, b, b, bounds=(0, None)).x, 1e-3)
+    settings = {"tol": 1e-30, "on_failure": "ignore"}  # out of reach, so a certificate is sought
+    solution = program(Lowered(lower=0), [1.0, 2], tensor([[1, 3.3]]), [-1.0], **settings)
+    assert solution.status < Status.INFEASIBLE
+    close(solution.x, [-100, 30])
+
+
+def test_a_subclass_with_a_smaller_domain_is_not_called_unbounded():
+    class Capped(atoms.Box):
+        def linearize(self, u, step):
+            return self.prox(u, step), jacobians.Diagonal(((u > 0) & (u < 1e8)).to(u.dtype))
+
+        def prox(self, u, step):
+            return super().prox(u, step).clamp_max(1e8)
+
+    solution = program(Capped(lower=0), [-1.0, -2], tensor([[1, -1]]), [1.0], on_failure="ignore")
+    assert solution.status < Status.INFEASIBLE
 
 
 def test_a_kink_gives_active_set_steps():
