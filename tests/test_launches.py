@@ -3,6 +3,10 @@
 from contextlib import nullcontext
 
 import numpy as np
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 import torch
 from instances import INSTANCES, targets
@@ -108,3 +112,18 @@ def test_a_training_step_stays_within_its_budget(name, launches, waits):
     step()  # what is made once is no cost of a step
     counted = count(step)
     assert counted.launches <= launches and counted.waits <= waits, counted
+
+
+def test_the_first_backward_pass_does_not_import_sympy():
+    script = """
+import sys, torch
+from torch_ssn import functional as F
+A, b = torch.randn(8, 12, requires_grad=True), torch.randn(8, requires_grad=True)
+lam = torch.tensor(0.1, requires_grad=True)
+before = "sympy" in sys.modules
+F.lasso(A, b, lam).x.sum().backward()
+F.fused_lasso(A, b, lam, lam).x.sum().backward()
+F.sparse_pca(A.T @ A, lam).x.sum().backward()
+assert lam.grad is not None and ("sympy" in sys.modules) == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])

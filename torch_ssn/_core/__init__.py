@@ -50,7 +50,7 @@ from .inputs import (
     value_range,
     whole_numbers,
 )
-from .kernel import Kernel, moving_arguments, pullback, pushforward
+from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
 from .status import SolverError, SolverWarning, Status, warn
 from .transforms import (
     anywhere,
@@ -107,6 +107,7 @@ __all__ = [
     "padded_nonzero",
     "partition",
     "per_item",
+    "pull_back",
     "pullback",
     "pushforward",
     "random_like",

@@ -89,6 +89,29 @@ def _variables(at: Sequence[Tensor], wanted: Sequence[int], differentiable: bool
     ]
 
 
+def pull_back(
+    outputs: Sequence[Tensor],
+    variables: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    create_graph: bool = False,
+    retain_graph: bool | None = None,
+) -> tuple[Tensor, ...]:
+    """`torch.autograd.grad`, with None for unused variables.
+
+    Given weights, that imports SymPy to compare shapes, which takes half a second. So hooks put
+    them in place of the gradients of sums.
+    """
+    totals = []
+    with torch.enable_grad():
+        for output, weight in zip(outputs, weights):
+            alias = output.view_as(output)
+            alias.register_hook(lambda ones, weight=weight: weight.to(ones.dtype))
+            totals.append(alias.sum().real)
+    return torch.autograd.grad(
+        totals, variables, retain_graph=retain_graph, create_graph=create_graph, allow_unused=True
+    )
+
+
 def _grad(
     values: Sequence[Tensor], variables: list[Tensor], cotangents: Sequence[Tensor], graph: bool
 ) -> tuple[Tensor, ...]:
@@ -98,7 +121,7 @@ def _grad(
     if not (pairs and variables):
         return tuple(torch.zeros_like(variable) for variable in variables)
     outputs, weights = zip(*pairs)
-    found = torch.autograd.grad(outputs, variables, weights, create_graph=graph, allow_unused=True)
+    found = pull_back(outputs, variables, weights, create_graph=graph)
     return tuple(torch.zeros_like(v) if g is None else g for v, g in zip(variables, found))
 
 

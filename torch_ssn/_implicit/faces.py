@@ -11,7 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._core import norm, partition, times
+from .._core import norm, partition, pull_back, times
 from .._solver import Dual, Face, Iterate, Model, sides_of, slopes_of
 
 _LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which its face counts as singular
@@ -130,9 +130,7 @@ def _in_leaves(leaves: list[Tensor], gradients: list[_Gradient]) -> list:
             weights.append(own)
     if outputs:
         wanted = [leaf for leaf in leaves if leaf.requires_grad]
-        for leaf, own in zip(
-            wanted, torch.autograd.grad(outputs, wanted, weights, allow_unused=True)
-        ):
+        for leaf, own in zip(wanted, pull_back(outputs, wanted, weights)):
             if own is not None:
                 totals[id(leaf)] = own + totals[id(leaf)] if id(leaf) in totals else own
     return [totals.get(id(leaf)) for leaf in leaves]

@@ -90,7 +90,7 @@ def plan(task: Task, job: Job) -> Iterator[Leg]:
         yield Leg(Secant, 40, {"near": _SECANT_NEAR}, tested=False)
         yield from _on_all_or_some_columns(task.replace(start=task.origin()), job)
     elif _submatrix_pays(model, job):
-        yield Leg(PrincipalSubmatrix, 12, {"largest_share": SUBMATRIX_SHARE})
+        yield Leg(PrincipalSubmatrix, 16, {"largest_share": SUBMATRIX_SHARE})
         yield from _on_all_columns(task.replace(start=task.origin()), job)
     else:
         yield from _on_all_or_some_columns(task, job)

@@ -27,6 +27,7 @@ from .model import Iterate, Model
 _SWEEPS = 4
 _OUTLIER = 1e3  # an entry this many times a typical one sets no scale
 _APART = 1e-11
+_MANY = 50_000
 _SPREAD = 1e2  # the most that a shared step is shortened, for its largest columns
 
 
@@ -41,6 +42,11 @@ class Sizes(Batched):
 
     @staticmethod
     def of(entries: Tensor) -> Sizes:
+        if entries.shape[-1] > _MANY:  # often mostly zeros, which cost as much as the others
+            is_used = entries.any(0)
+            entries = entries[
+                :, is_used.index_fill_(0, is_used.new_zeros(1, dtype=torch.long), True)
+            ]
         middle, most = typical(entries), largest(entries.nan_to_num(0, 0, 0))
         least = entries.masked_fill(~(entries > 0), math.inf).amin(-1, keepdim=True)
         # Of two clusters this far apart, one is rounding, or the other stands for infinity.

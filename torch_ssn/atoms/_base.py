@@ -19,6 +19,8 @@ _RESTATEMENTS = (
     "as_kink",
     "smooth_prox",
     "on_submatrix",
+    "domain_support",
+    "recession",
     "_barrier",
     "_shifted_prox",
     "_expansion",

@@ -21,6 +21,7 @@ from ..model import Iterate, Task
 from ..working_sets import Submatrix, leading_rows, used_rows
 from .base import Stage
 
+_ROUGH = 1e-3  # the tolerance for as long as rows are found missing
 _POWER_STEPS = 300
 _EXTENSION_STEPS = 25
 _SPARE = 4  # eigenvectors followed beyond the rank
@@ -46,10 +47,12 @@ class PrincipalSubmatrix(Stage):
             .sum(-1)
         )
         self.rank = math.ceil(float(trace.max()) - 1e-6)
-        self.current, self.is_warm = (
-            task.start or _guess(self.S, self.B, self.rank),
-            task.start is not None,
-        )
+        self.tol = max(_ROUGH, job.tol / 4)
+        self.settled: Tensor | None = None
+        if task.start is None:
+            self.current, self.settled = _guess(self.S, self.B, self.rank)
+        else:
+            self.current = task.start
         self.chosen = used_rows(self.current.z, self.order, job.tol)
         self.score = soft_threshold(self.S, self.B).norm(dim=-1)
         self.finished = not self._resize()
@@ -64,30 +67,33 @@ class PrincipalSubmatrix(Stage):
     def step(self) -> int:
         rows = leading_rows(self.chosen, self.score, self.count)
         part = Submatrix(rows, self.order)
-        task = Task(self.like, part.model(self.model), part.point(self.current))
-        found = self.solve_within(task, tol=self.job.tol / 4).iterate
-        self.chosen = torch.zeros_like(self.chosen).scatter_(-1, rows, True)
-
-        values, vectors = torch.linalg.eigh(
-            found.x.unflatten(-1, (self.count,) * 2).nan_to_num(0.0)
-        )
-        is_kept = values > self.job.tol
-        width = max(int(is_kept.sum(-1).max()), 1)
-        U = (vectors * is_kept.unsqueeze(1))[..., -width:]
-        Y, misses = _extended(self.S, self.B, rows, U, -found.y.view_as(vectors))
+        found, tol, vector = part.point(self.current), self.job.tol / 4, self.settled
+        if vector is None:
+            tol = self.tol
+            found = self.solve_within(
+                Task(self.like, part.model(self.model), found), tol=tol
+            ).iterate
+            U = _range(found.x.unflatten(-1, (self.count,) * 2), 4 * tol)
+        else:
+            U = vector.gather(-1, rows).unsqueeze(-1)
+        self.chosen, self.settled = torch.zeros_like(self.chosen).scatter_(-1, rows, True), None
+        Y, misses = _extended(self.S, self.B, rows, U, -found.y.view(-1, self.count, self.count))
         zeros = self.model.zeros(self.like)
         self.current = part.embedded(found, zeros.replace(y=-self._unsymmetric(Y).flatten(1)))
 
         # X must span the leading eigenvectors of S − Y: an invariant space, with nothing above it.
         excess, size = self.S - Y, largest(self.S.flatten(1))
-        violated = (misses > self.job.tol / 4 * size) & ~self.chosen
+        violated = (misses > tol * size) & ~self.chosen
         if not violated.any():
-            basis = U.new_zeros(len(U), self.order, width).scatter_(
-                1, rows.unsqueeze(-1).expand_as(U), U
-            )
-            violated = _rivals(excess, basis, self.job.tol / 4 * size, self.count) & ~self.chosen
+            basis = U.new_zeros(len(U), self.order, U.shape[-1])
+            basis.scatter_(1, rows.unsqueeze(-1).expand_as(U), U)
+            violated = _rivals(excess, basis, tol * size, self.count)
+            violated = violated & ~self.chosen if vector is None else violated
         self.chosen, self.score = self.chosen | violated, misses + violated * size
-        self.finished = not (violated.any() and self._resize())
+        if violated.any():
+            self.finished = not self._resize()
+        else:
+            self.finished, self.tol = tol <= self.job.tol / 4, self.job.tol / 4
         return 1
 
     def _unsymmetric(self, Y: Tensor) -> Tensor:
@@ -98,8 +104,17 @@ class PrincipalSubmatrix(Stage):
         return self.current
 
 
-def _guess(S: Tensor, B: Tensor, rank: int) -> Iterate:
-    """From thresholded power iterations, each on what the earlier ones leave. Often the solution."""
+def _range(X: Tensor, least: float) -> Tensor:
+    values, vectors = torch.linalg.eigh(X.nan_to_num(0.0))
+    is_kept = values > least
+    return (vectors * is_kept.unsqueeze(1))[..., -max(int(is_kept.sum(-1).max()), 1) :]
+
+
+def _guess(S: Tensor, B: Tensor, rank: int) -> tuple[Iterate, Tensor | None]:
+    """From thresholded power iterations, each on what the earlier ones leave.
+
+    A single vector that has settled is returned too. It is often the solution.
+    """
     excess, left, X = soft_threshold(S, B), S, torch.zeros_like(S)
     strength = S.diagonal(dim1=1, dim2=2) + (
         excess - excess.diagonal(dim1=1, dim2=2).diag_embed()
@@ -116,7 +131,7 @@ def _guess(S: Tensor, B: Tensor, rank: int) -> Iterate:
         for step in range(_POWER_STEPS if rank == 1 else _POWER_STEPS // 10):
             previous, u = u, soft_threshold(times(u, left).addcmul_(shift, u), times(u.abs(), B))
             u = torch.where(u.any(-1, keepdim=True), u / norm(u), previous)
-            if step % 10 == 9 and norm(u - previous).max() < 1e-11:
+            if is_settled := step % 10 == 9 and bool(norm(u - previous).max() < 1e-11):
                 break
         X.baddbmm_(u.unsqueeze(2), u.unsqueeze(1))
         if component + 1 < rank:
@@ -129,7 +144,8 @@ def _guess(S: Tensor, B: Tensor, rank: int) -> Iterate:
             )
             strength = strength.masked_fill(u != 0, -math.inf)
     Y = torch.where(X == 0, S - excess, B * X.sign())
-    return Iterate(X.flatten(1), -Y.flatten(1), X.flatten(1))
+    point = Iterate(X.flatten(1), -Y.flatten(1), X.flatten(1))
+    return point, u if is_settled and rank == 1 else None
 
 
 def _extended(
