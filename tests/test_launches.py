@@ -1,12 +1,11 @@
 """Launches and host waits: the counter is exact, and a training step stays within its budget."""
 
-from contextlib import nullcontext
-
-import numpy as np
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from instances import INSTANCES, targets
@@ -100,7 +99,7 @@ STEPS = {
 
 @pytest.mark.parametrize(
     "name, launches, waits",
-    [("lasso-shared", 2100, 55), ("qp-32x10", 11500, 170), ("lp", 6500, 150)],
+    [("lasso-shared", 1000, 19), ("qp-32x10", 1500, 23), ("lp", 6500, 150)],
 )
 def test_a_training_step_stays_within_its_budget(name, launches, waits):
     model, make = STEPS[name]

@@ -21,7 +21,7 @@ LAYERS = [
     {"functional"},
     {"nn", "testing"},
 ]
-HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in sorted(layer)}
 every_package = pytest.mark.parametrize("package", HEIGHT)
 
 

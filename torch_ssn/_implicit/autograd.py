@@ -54,7 +54,7 @@ def differentiable(
 
 
 def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | None:
-    """Empty rows stay empty, and their multipliers are not unique, so derivatives leave them out."""
+    """Empty rows stay empty and have no unique multipliers, so derivatives leave them out."""
     if not has_submatrices(model):
         return None
     order = model.p.shape[-1]

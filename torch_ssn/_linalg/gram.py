@@ -34,7 +34,7 @@ class _Block(NamedTuple):
         return min(short._pairs_cost() + self._rows_cost() * len(long) / self.m, self._rows_cost())
 
     def _split(self) -> tuple[_Block, Tensor]:
-        """Without the rows that are cheaper to make dense than to pair with all others; and those."""
+        """The short rows, and those that are cheaper to make dense than to pair with others."""
 
         def split() -> tuple[Entries, Tensor]:
             rows, columns, values = self.entries

@@ -16,7 +16,7 @@ _LANCZOS_STEPS = 40
 
 
 def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> tuple[Operator, Tensor | None]:
-    """The symmetric part of Q, bound, and its Cholesky factor if it is dense and safely definite."""
+    """The symmetric part of Q, bound, and its Cholesky factor if dense and safely definite."""
     n, image = math.prod(shape), given.output_shape(shape)
     if math.prod(image) != n:
         raise ValueError(f"Q must be square, but it maps shape {shape} to shape {image}")

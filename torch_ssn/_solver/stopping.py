@@ -40,7 +40,7 @@ def judge(
     earlier: Outcome | None,
     job: Job,
 ) -> Outcome:
-    """The verdict on a `point` that may be a solution, and on a `ray` that may show there is none."""
+    """The verdict on a `point` that may be a solution, and a `ray` that may show there is none."""
     steps = torch.zeros_like(like, dtype=torch.long)
     if point is None:
         point, residual, objective = model.zeros(like), like + math.inf, like + math.nan
@@ -167,7 +167,7 @@ class _Test:
             torch.cat([moving, y_size * z_root], -1), units.dual, units.least_force
         )
 
-        # A typical entry stands in where there is no datum, and else counts little beyond the terms.
+        # A typical entry stands in for a missing datum, and else counts little beyond the terms.
         z_floor, floor, anchors = length * z_root, push / x_root, units.anchor[:, n:].abs()
         z_floor = _capped(z_floor, self.row_terms + anchors, anchors != 0)
         if not p.separable:  # its entries share one unit, which may not suit them all

@@ -289,7 +289,7 @@ def can_sieve(atom: Atom, device: torch.device) -> bool:
 
 
 def clearance(atom: Atom, v: Tensor) -> Tensor:
-    """Each entry's distance to the nearest of 0, its shift and its bounds. Offsets leave it alone."""
+    """Each entry's distance to the nearest of 0, its shift and its bounds, whatever the offset."""
     if isinstance(atom, BlockSum):
         return torch.cat([clearance(part, block) for part, block in atom._with_blocks(v)], -1)
     if isinstance(atom, Shifted):
@@ -308,7 +308,7 @@ def barrier_of(p: Atom, g: Atom, like: Tensor) -> Barrier | None:
 
 
 def with_walls(kink: Kink, lower: Tensor, upper: Tensor) -> Kink | None:
-    """Bounds that only fix signs, as infinite slopes. None for any others, or if they are learned."""
+    """Bounds that only fix signs, as infinite slopes. None for other or learned bounds."""
     if is_varied(lower) or is_varied(upper):
         return None
     if anywhere(((lower != 0) & (lower > -math.inf)) | ((upper != 0) & (upper < math.inf))):

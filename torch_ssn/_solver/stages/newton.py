@@ -145,7 +145,7 @@ class Newton(Stage):
         growth = torch.where(self.count <= 3, 8.0, torch.where(self.count <= 8, 3.0, 1.5))
         # σ may grow for as long as the rounding that it brings stays below the residual.
         largest = (0.03 * self.residual / self.noise).nan_to_num_(0.0).clamp_(eps**-0.5, eps**-1.5)
-        # Along a flat valley the residual stands still, and the steps lengthen until they are through.
+        # Along a flat valley the residual stands still, and the steps lengthen to cross it.
         self.gains = ends & (self.sigma < largest)
         self.sigma = torch.where(self.gains, (self.sigma * growth).minimum(largest), self.sigma)
         return ends
