@@ -23,6 +23,7 @@ from .base import Stage
 
 _FIRST_MU = 10.0  # times the primal and the dual size
 _DELTA, _RHO = 1e-9, 3e-11  # regularise y, and x and z
+_DRIFT = 10.0  # the most that ρ grows with the multipliers
 _LOCAL_DELTA = 1e-11
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
 _LEAST_BOOST, _MOST_BOOST = 1e-4, 1e5  # factors on both
@@ -118,8 +119,10 @@ class Path(Stage):
 
     def step(self) -> int:
         barrier, self.boost = self.barrier, (self.boost / 2).maximum(self.least_boost)
+        # Multipliers that are not unique may grow without bound, and must not freeze x.
+        rho = _RHO / self.ratio.maximum(self.first_ratio / _DRIFT) / self.unit
         for attempt in range(4):
-            solver = self._factor(barrier.compliance(self.boost * _RHO / self.ratio / self.unit))
+            solver = self._factor(barrier.compliance(self.boost * rho))
             if solver is None:
                 self.residual = self.like + math.nan
                 return 0
