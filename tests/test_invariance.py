@@ -74,11 +74,26 @@ def test_planted_answer(model):
     assert verdict == RIGHT, report
 
 
+# Within 1e±6, but beyond the solver: entries of very different sizes under one atom. The README
+# lists this limit. They must still not be SOLVED and wrong.
+TOO_HARD = {
+    ("convex_clustering", 3),
+    ("graphical_lasso", 5),
+    ("l1_ball_1", 2),
+    ("slope", 3),
+    ("socp", 4),
+    ("topk_lasso", 1),
+}
+
+
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("model", MODELS)
 def test_right_or_not_solved(model, seed):
-    verdict, report = judge(model, seed, time_limit=10)
-    assert verdict in (RIGHT, EXCUSED), report
+    verdict, report = judge(model, seed, max_iter=400)
+    assert verdict != WRONG, report
+    if verdict == UNSOLVED and (model, seed) in TOO_HARD:
+        pytest.xfail(report)
+    assert verdict != UNSOLVED, report
 
 
 def seed_range(text):

@@ -383,3 +383,16 @@ def test_unbounded_with_singular_Q_is_certified(seed):
     d = solution.x.numpy()
     assert c @ d < -1e-3 and (d[~free] >= -1e-6).all() and (A @ d <= 1e-5).all()
     close(np.r_[root.T @ root, A[equal]] @ d, 0)
+
+
+@pytest.mark.parametrize("placeholder", [0.5, 1e12])
+def test_a_row_of_weight_zero_is_left_out_of_the_square_root_lasso(placeholder):
+    A, b = map(torch.as_tensor, noisy_plane(30, 6))
+    b[0], weight = placeholder, torch.ones_like(b).index_fill(0, torch.tensor(0), 0.0)
+    x = F.sqrt_lasso(A, b, 0.5, sample_weight=weight.requires_grad_(), tol=1e-10).x
+    close(x.detach(), F.sqrt_lasso(A[1:], b[1:], 0.5, tol=1e-10).x)
+    if placeholder < 1:
+        nudged = weight.detach().index_fill(0, torch.tensor(0), 1e-6)
+        ahead = F.sqrt_lasso(A, b, 0.5, sample_weight=nudged, tol=1e-12).x
+        slope = torch.autograd.grad(x.sum(), weight)[0][0]
+        assert float(slope) == pytest.approx(float((ahead - x.detach()).sum()) / 1e-6, rel=1e-3)

@@ -213,7 +213,7 @@ def _start(task: Task, job: Job) -> Leg:
     elif batch * n <= _FEW_ENTRIES:
         steps, options = 1, {"length": min(6 + 3 * n, 80 if is_dual(model) else 30), "near": None}
     elif is_dual(model):
-        steps, options = 200, {"length": min(10 + 5 * n, 33), "near": 2e-4}
+        steps, options = 200, {"length": min(10 + 5 * n, 33), "near": 5e-5}
     else:
         steps, options = 300, {"length": 12, "near": 1e-4, "leeway": min(batch, _CROWD)}
     return Leg(DouglasRachford, steps, options, tested=False)

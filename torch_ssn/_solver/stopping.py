@@ -175,6 +175,7 @@ class _Test:
         elif model.c is not None:
             floor = _capped(floor, self.column_terms, model.c != 0)
         z_size = z_floor.add_(z_own).add_(self.row_terms, alpha=self.cancelled)
+        z_size.add_(anchors, alpha=self.rounding)  # a prox subtracts its shift and adds it back
         # A penalty's pull counts in full, however small it is beside the terms.
         floor.add_(self.column_terms, alpha=self.cancelled)
         force += self.rounding * (units.curvature * self.fit).sqrt_()

@@ -100,10 +100,12 @@ class Design:
     def root_loss(self) -> Term:
         if self.sample_weight is None:
             return Term(L2(), self.op, self.b)
-        # The tiny addend keeps the one-sided derivative at a zero weight finite and right.
+        # A zero weight needs a tiny addend for its one-sided derivative, so tiny that the row
+        # counts for nothing even beside the lightest other, and whatever placeholders it holds.
         weight = self.frame.tensor(self.sample_weight)
-        floor = weight.detach().amax(-1, keepdim=True) * 1e-20 + torch.finfo(weight.dtype).tiny
-        scale = (weight + floor).sqrt()
+        least = weight.detach().masked_fill(weight == 0, torch.inf).amin(-1, keepdim=True)
+        floor = (least.nan_to_num(posinf=1.0) * 1e-100).clamp_min(torch.finfo(weight.dtype).tiny)
+        scale = (weight + floor * (weight == 0)).sqrt()
         return Term(L2(), RowScaled(self.op, scale), scale * self.frame.tensor(self.b))
 
     def huber_loss(self, delta: Any) -> Term:

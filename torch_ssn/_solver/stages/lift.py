@@ -6,13 +6,17 @@ import math
 from typing import cast
 
 import torch
+from torch import Tensor
 
+from ..._core import norm
 from ...atoms import Box, L1Ball
-from ...atoms._internal import BlockSum, parts_of
+from ...atoms._internal import BlockSum, anchor, parts_of
 from ...operators._internal import BoundDense, Grid, RowScaled
 from ..job import Job
 from ..model import Iterate, Task
 from .base import Stage
+
+_CANCELLATION = 100.0  # the most that one column's term is expected to exceed the data
 
 
 class Lift(Stage):
@@ -28,7 +32,7 @@ class Lift(Stage):
         negated = RowScaled(model.K, -one.expand(1, m)).replace(shape=(n,), out_shape=(m,))
         total = BoundDense(one.expand(1, 1, n))
         lifted = model.replace(
-            p=Box().replace(shape=(2 * n,), lower=0 * one, upper=math.inf * one),
+            p=Box().replace(shape=(2 * n,), lower=0 * one, upper=self._reach().repeat(1, 2)),
             g=BlockSum(
                 (
                     *parts_of(model.g)[0],
@@ -47,6 +51,15 @@ class Lift(Stage):
         x = x * (radius / x.abs().sum(-1, keepdim=True)).nan_to_num_(1.0).clamp_max_(1)
         self.found, self.finished = Iterate(x, found.y[:, :m], found.z[:, :m]), True
         return 1
+
+    def _reach(self) -> Tensor:
+        """A generous guess at the largest |x|. Without it, both parts of a large column's entry
+        could grow until their difference is lost to rounding."""
+        model, like = self.model, self.like
+        data = norm(anchor(model.g, torch.zeros_like(self.found.z))).maximum(norm(self.found.z))
+        lengths = model.K.squared(like).adjoint(torch.ones_like(self.found.z)).sqrt()
+        reach = _CANCELLATION * data / lengths
+        return torch.where(reach > 0, reach, math.inf)
 
     def point(self) -> Iterate:
         return self.found
