@@ -19,6 +19,7 @@ from .base import Stage
 
 _DECREASE = 0.5  # what three secant steps must achieve, or a bisection follows
 _LONGEST_STEP = 2.0  # in log λ; each solve starts from the last one
+_LEEWAY = 10.0  # on a solve's tolerance; the residual's norm is far less sensitive than the entries
 _LOWEST = -25.0  # log(λ/λmax) below which the target counts as out of reach
 
 
@@ -46,7 +47,8 @@ class Secant(Stage):
         fit = SquaredL2().replace(shape=self.ball.shape, lam=1 / lam)
         penalised = self.model.replace(g=Shifted(fit, self.ball.shift))
         start = start and start.replace(y=start.y * (self.last_lam / lam))
-        self.found = self.solve_within(Task(self.like, penalised, start), tol=self.near).iterate
+        task = Task(self.like, penalised, start)
+        self.found = self.solve_within(task, tol=_LEEWAY * self.near).iterate
         self.last_lam, self.finished = lam, self.root.update(lam * norm(self.found.y), self.near)
         return 1
 
