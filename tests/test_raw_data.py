@@ -396,3 +396,11 @@ def test_a_row_of_weight_zero_is_left_out_of_the_square_root_lasso(placeholder):
         ahead = F.sqrt_lasso(A, b, 0.5, sample_weight=nudged, tol=1e-12).x
         slope = torch.autograd.grad(x.sum(), weight)[0][0]
         assert float(slope) == pytest.approx(float((ahead - x.detach()).sum()) / 1e-6, rel=1e-3)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_a_tiny_column_is_not_overlooked_inside_a_large_ball(norm):
+    (A, b), units, z = noisy_plane(30, 6), np.array([1e-8, 1, 1, 1, 1, 1]), cp.Variable(6)
+    best = minimum(cp.norm(A @ z - b, norm))
+    x = F.l1_ball_regression(A * units, b, 1e10, norm=norm).x.numpy()
+    close(np.linalg.norm(A @ (x * units) - b, norm), best)

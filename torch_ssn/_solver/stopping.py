@@ -158,6 +158,7 @@ class _Test:
         model, x, p, force, y_size = self.model, self.x, self.model.p, self.pull.abs(), self.y.abs()
         self._measure_terms()
         n, (x_root, z_root) = x.shape[-1], units.root.split_with_sizes(model.K.size[::-1], -1)
+        squares = model.K.squared(x[:, :1])
         x_own, z_own = clearance(p, x), clearance(model.g, self.image)
         lengths = [z_own / z_root] if isinstance(p, Zero) else [x_own / x_root, z_own / z_root]
         length = self._typical(torch.cat(lengths, -1), units.primal, units.least_length)
@@ -171,7 +172,9 @@ class _Test:
         z_floor, floor, anchors = length * z_root, push / x_root, units.anchor[:, n:].abs()
         z_floor = _capped(z_floor, self.row_terms + anchors, anchors != 0)
         if not p.separable:  # its entries share one unit, which may not suit them all
-            floor = floor.minimum(self.column_terms + self.cancelled**2 * floor)
+            own = push * squares.adjoint(z_root.pow(-2)).relu().sqrt_()
+            least = self.cancelled**2 * _lesser(floor, own)
+            floor = floor.minimum(self.column_terms + least)
         elif model.c is not None:
             floor = _capped(floor, self.column_terms, model.c != 0)
         z_size = z_floor.add_(z_own).add_(self.row_terms, alpha=self.cancelled)
@@ -185,7 +188,6 @@ class _Test:
         )
 
         # An entry of x or y counts as small only while no row or column would miss it.
-        squares = model.K.squared(length)
         seen = squares.adjoint(z_size.pow(-2)).relu()
         if model.Q is not None:
             seen = seen + (model.Q.diagonal(length) / force).square()
@@ -219,16 +221,21 @@ class _Test:
             allowed = torch.addcmul(push + self.tiny, curvature, terms, value=self.rounding)
             return miss.div_(allowed).amax(-1, keepdim=True), v.new_zeros(1, 1), v
 
-        size = size + self.tiny
+        size, own_push = size + self.tiny, push
         if not atom.separable:  # a force on an entry at rest must not set the step of the others
             weights = (v.abs() / largest(v)).nan_to_num_(0.0).add_(self.noise**2)
             size, push = atom.tie(size), atom.tie(weights * push) / atom.tie(weights)
         step, leeway = size / (push + self.tiny), _CORNER if _has_corners(atom) else 1.0
         if leeway > 1:
             step = step.mul_(leeway if terms is None else 1 / leeway)
-        nearest = atom.prox(torch.addcmul(v, step, force), step)
+        pushed = torch.addcmul(v, step, force)
+        nearest = atom.prox(pushed, step)
         miss = v - nearest
         error = largest(miss / size) / (leeway if terms is None else 1.0)
+        if terms is None and leeway == 1 and atom.indicator and not atom.separable:
+            # Inside a set, entries are not coupled, and each force must vanish by its own measure.
+            is_inside = (nearest == pushed).all(-1, keepdim=True)
+            error = error.maximum(largest(force / (own_push + self.tiny)) * is_inside)
         # Under a huge weight, rounding would be all of the gap.
         miss.masked_fill_(
             miss.abs() <= (self.noise * size if terms is None else self.blur * terms), 0.0
@@ -260,6 +267,11 @@ def _penalties(p: Atom, x: Tensor) -> tuple[Tensor, Tensor]:
             kink.right.abs().minimum(kink.left.abs()).nan_to_num_(posinf=0.0) if kink else zero
         )
     return (masks[0], slopes[0]) if len(parts) == 1 else (join(masks, sizes), join(slopes, sizes))
+
+
+def _lesser(size: Tensor, other: Tensor) -> Tensor:
+    """A zero in `other` says nothing."""
+    return torch.where(other > 0, size.minimum(other), size)
 
 
 def _capped(floor: Tensor, terms: Tensor, has_datum: Tensor) -> Tensor:
