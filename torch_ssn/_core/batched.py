@@ -68,8 +68,12 @@ class Batched:
         source = iter(tensors)
         return self.map_tensors(lambda _: next(source))
 
+    def skeleton(self: T) -> T:
+        """A copy to call `with_tensors` on. It keeps no tensor, so no autograd graph, alive."""
+        return self.taken_apart()[0]
+
     def taken_apart(self: T) -> tuple[T, list[Tensor]]:
-        """A skeleton to call `with_tensors` on, which keeps no graph alive, and the tensors."""
+        """The skeleton and the tensors, in one pass."""
         found: list[Tensor] = []
 
         def collect(tensor: Tensor) -> Tensor:
