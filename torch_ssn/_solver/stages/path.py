@@ -23,7 +23,7 @@ from .base import Stage
 
 _FIRST_MU = 10.0  # times the primal and the dual size
 _DELTA, _RHO = 1e-9, 3e-11  # regularise y, and x and z
-_DRIFT = 10.0  # the most that ρ grows with the multipliers
+_DRIFT = 10.0  # the most that ρ grows with the multipliers, on a first attempt
 _LOCAL_DELTA = 1e-11
 _UNSTABLE = 0.01  # a refinement of this relative size calls for more regularisation
 _LEAST_BOOST, _MOST_BOOST = 1e-4, 1e5  # factors on both
@@ -53,6 +53,7 @@ class Path(Stage):
         self.rounding = job.rounding if job.rounding > _DELTA else 0.0
         self.degree = (like + self.barrier.degree).clamp_min_(1)
         self.P, self.y = self._first_point(task.origin() if far else None)
+        self.drift = math.inf if far else _DRIFT
         self.lag = like + 1  # the share of the first dual residual that is left
         self._arrive()
 
@@ -120,7 +121,7 @@ class Path(Stage):
     def step(self) -> int:
         barrier, self.boost = self.barrier, (self.boost / 2).maximum(self.least_boost)
         # Multipliers that are not unique may grow without bound, and must not freeze x.
-        rho = _RHO / self.ratio.maximum(self.first_ratio / _DRIFT) / self.unit
+        rho = _RHO / self.ratio.maximum(self.first_ratio / self.drift) / self.unit
         for attempt in range(4):
             solver = self._factor(barrier.compliance(self.boost * rho))
             if solver is None:
