@@ -74,7 +74,7 @@ class Convolution(ImageOperator):
         return self.cached("squared", lambda: self.replace(kernel=self.kernel.square()))
 
     def symbol(self, like: Tensor) -> Symbol:
-        gains = torch.fft.rfft2(self.kernel, s=self.shape[-2:]).abs().square()
+        gains = _spectrum(self.kernel, self.shape[-2:]).abs().square()
         if self.boundary == "circular":
             return Symbol(gains, is_bound=True)
         leak = _EDGE_LEAK * self.kernel.abs().sum((-2, -1), keepdim=True).square()
@@ -89,7 +89,7 @@ class Convolution(ImageOperator):
 
         key = "correlation" if conjugate else "convolution"
         factor = response() if is_tracked(self.kernel) else self.cached(key, response)
-        return torch.fft.irfft2(torch.fft.rfft2(image, s=self.period) * factor, s=self.period)
+        return torch.fft.irfft2(_spectrum(image, self.period) * factor, s=self.period)
 
     def _crop(self, image: Tensor) -> Tensor:
         return image[..., : self.shape[-2], : self.shape[-1]].flatten(-3)
@@ -101,3 +101,8 @@ class Convolution(ImageOperator):
         beyond = (n - 1 - (place - (n - 1)).abs()).abs()
         index = torch.where(place < n + self.kernel.shape[dim] // 2, beyond, period - place)
         return index.clamp_max(n - 1)
+
+
+def _spectrum(image: Tensor, period: Shape) -> Tensor:
+    """Older versions of torch refuse an expanded tensor, whose strides hold a 0."""
+    return torch.fft.rfft2(image.contiguous(), s=period)
