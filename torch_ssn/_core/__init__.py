@@ -14,6 +14,8 @@ from .binding import (
     to_tensor,
     widest_dtype,
 )
+from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
+from .devices import traits
 from .indexing import (
     clip,
     dot,
@@ -21,8 +23,10 @@ from .indexing import (
     gather,
     geometric_mean,
     join,
+    kth_smallest,
     largest,
     largest_eigenvalue,
+    median,
     nonzero,
     norm,
     padded_nonzero,
@@ -51,6 +55,7 @@ from .inputs import (
     whole_numbers,
 )
 from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
+from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, warn
 from .transforms import (
     anywhere,
@@ -86,8 +91,11 @@ __all__ = [
     "describe",
     "dot",
     "eager",
+    "eigh",
+    "eigvalsh",
     "first_positive",
     "flag_input",
+    "full_precision",
     "gather",
     "geometric_mean",
     "inspect",
@@ -98,12 +106,15 @@ __all__ = [
     "is_transformed",
     "is_varied",
     "join",
+    "kth_smallest",
     "largest",
     "largest_eigenvalue",
+    "median",
     "moving_arguments",
     "nonzero",
     "norm",
     "optional_weights",
+    "orthonormal_basis",
     "padded_nonzero",
     "partition",
     "per_item",
@@ -118,9 +129,12 @@ __all__ = [
     "settle_checks",
     "split",
     "stored_coo",
+    "svd",
+    "svdvals",
     "take",
     "times",
     "to_tensor",
+    "traits",
     "typical",
     "uncompiled",
     "value_range",

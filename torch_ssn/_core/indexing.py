@@ -8,6 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .devices import traits
+
 
 def gather(values: Tensor, index: Tensor) -> Tensor:
     """values[..., b, index[b, j]] for `index` of shape (B, k) or (1, k)."""
@@ -117,12 +119,27 @@ def safe_sqrt(squares: Tensor) -> Tensor:
     return squares.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
 
 
+def kth_smallest(values: Tensor, k: int) -> Tensor:
+    """Of each row, counting from 1.
+
+    Off the host it sorts: CUDA's `kthvalue`, `median` and `nanmedian` along an axis refuse to run
+    under `torch.use_deterministic_algorithms`, and MPS long had none.
+    """
+    if traits(values.device).is_host:
+        return values.kthvalue(k, keepdim=True).values
+    return values.sort(-1).values[..., k - 1 : k]
+
+
+def median(values: Tensor) -> Tensor:
+    """The lower one of each row."""
+    return kth_smallest(values, (values.shape[-1] + 1) // 2)
+
+
 def typical(sizes: Tensor) -> Tensor:
     """The lower median of each row's positive, finite entries; NaN if there are none."""
     sizes = torch.where((sizes > 0) & (sizes < math.inf), sizes, math.nan)
-    if sizes.device.type == "cpu":
+    if traits(sizes.device).is_host:
         return sizes.nanmedian(-1, keepdim=True).values
-    # Elsewhere a median along an axis has no deterministic kernel.
     middle = ((~sizes.isnan()).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
     return sizes.sort(-1).values.gather(-1, middle)
 
