@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .rounding import full_precision
 from .transforms import is_view
 
 Function = Callable[..., Sequence[Tensor]]
@@ -132,7 +133,7 @@ def moving_arguments(tangents: Sequence[Tensor | None]) -> list[int]:
 class _Call(torch.autograd.Function):
     @staticmethod
     def forward(kernel: Kernel, *tensors: Tensor) -> tuple[Tensor, ...]:
-        with torch.autocast(tensors[0].device.type, enabled=False):
+        with torch.autocast(tensors[0].device.type, enabled=False), full_precision:
             results = kernel.function(*(tensor.detach() for tensor in tensors))
         # Forward mode insists that a result is no view.
         return tuple(r.clone() if is_view(r) else r.detach() for r in results)

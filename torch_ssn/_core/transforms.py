@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .rounding import full_precision
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -51,11 +53,11 @@ def anywhere(mask: Any) -> bool:
 
 
 def eager(function: F) -> F:
-    """Run `function` as it is written: neither compiled nor autocast."""
+    """Run `function` as it is written: not compiled, not autocast, and without TF32."""
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
-        with torch._C._DisableAutocast():  # on every type of device
+        with torch._C._DisableAutocast(), full_precision:  # on every type of device
             return function(*args, **kwargs)
 
     return uncompiled(cast(F, wrapper))

@@ -11,7 +11,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from .._core import norm, partition, pull_back, times
+from .._core import eager, norm, partition, pull_back, times
 from .._solver import Dual, Face, Iterate, Model, sides_of, slopes_of
 
 _LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which its face counts as singular
@@ -19,6 +19,7 @@ _LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which its face co
 _Gradient = tuple[Any, Callable[[], Tensor]]  # a function of θ, or None, and the gradient in it
 
 
+@eager
 def on_faces(
     skeleton: Model,
     theta: list[Tensor],

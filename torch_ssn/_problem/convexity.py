@@ -7,7 +7,17 @@ import math
 import torch
 from torch import Tensor
 
-from .._core import Frame, Kernel, Shape, dot, is_transformed, norm, random_like, scatter_sum
+from .._core import (
+    Frame,
+    Kernel,
+    Shape,
+    dot,
+    eigvalsh,
+    is_transformed,
+    norm,
+    random_like,
+    scatter_sum,
+)
 from ..operators import Dense, Identity, Operator, Sparse
 from ..operators._internal import BoundSparse, Entries
 
@@ -90,7 +100,7 @@ def _has_negative_ritz(Q: Operator, slack: float, like: Tensor) -> Tensor:
         betas.append(beta := norm(image))
         previous, vector = vector, image / torch.where(beta > slack, beta, math.inf)
     tridiagonal = torch.cat(alphas, -1).diag_embed() + torch.cat(betas[:-1], -1).diag_embed(-1)
-    ritz = torch.linalg.eigvalsh(tridiagonal)
+    ritz = eigvalsh(tridiagonal)
     return (ritz[:, 0] < -slack * ritz[:, -1].abs()) | (diagonal < 0).any(-1)
 
 

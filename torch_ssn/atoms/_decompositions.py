@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import is_tracked
+from .._core import eigh, is_tracked, svd, svdvals
 from ..jacobians import Diagonal, SingularSpectral, Unfolding
 from ._perturbation import change_of, eigenvectors, saturation, singular_bends
 from ._taylor import with_second_order
@@ -14,13 +14,13 @@ from ._taylor import with_second_order
 def singular_values(u: Tensor, unfolding: Unfolding, name: str) -> Tensor:
     """Of the matrices in u, (B, C, m). `name` is for the error that a third derivative raises."""
     if not is_tracked(u):
-        return torch.linalg.svdvals(unfolding.matrices(u))
+        return svdvals(unfolding.matrices(u))
 
     def expansion(u: Tensor, left: Tensor, singular: Tensor, right: Tensor) -> Tensor:
         return singular_bends((left, singular, right), unfolding.matrices(change_of(u)))
 
     matrices = unfolding.matrices(u)
-    left, singular, right = torch.linalg.svd(matrices.detach(), full_matrices=False)
+    left, singular, right = svd(matrices.detach())
     linear = singular + ((left.mH @ change_of(matrices)) * right.conj()).sum(-1).real
     return with_second_order(linear, name, expansion, u, left, singular, right)
 
@@ -32,7 +32,7 @@ def saturated(u: Tensor, unfolding: Unfolding, knee: float, name: str) -> Tensor
         change = unfolding.matrices(change_of(u))
         return knee * unfolding.vector(saturation((left, s, right), change, knee))
 
-    left, s, right = torch.linalg.svd(unfolding.matrices(u.detach()), full_matrices=False)
+    left, s, right = svd(unfolding.matrices(u.detach()))
     values = knee * s.square() / (s.square() + knee**2)
     slopes = 2 * knee**3 * s / (s.square() + knee**2).square()
     jacobian = SingularSpectral(
@@ -65,7 +65,7 @@ def leading_eigenvectors(
         return eigenvectors(values, vectors, change_of(u), count, apart)
 
     u = matrix.reshape(-1, *matrix.shape[-2:])
-    values, vectors = (part.flip(-1) for part in torch.linalg.eigh(u.detach()))
+    values, vectors = (part.flip(-1) for part in eigh(u.detach()))
     leading, (gaps, apart) = vectors[..., :count], gaps_of(values, count)
     coupling = vectors.mT @ (change_of(u) @ leading)
     linear = leading + vectors @ (coupling / torch.where(apart, gaps, torch.inf))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, anywhere, nonzero
+from .._core import SCALAR, anywhere, eigh, eigvalsh, nonzero
 from ..jacobians import Diagonal, Jacobian
 from ._barriers import barrier_jacobian, barrier_prox, pair_sums
 from ._common import Penalty
@@ -55,7 +55,7 @@ class NegLogDet(Penalty, EigenvalueAtom):
         matrices, strength = self.matrices(u), (step * self.lam)[..., None]
         if self.tracker and (estimate := self.tracker.prox(matrices, strength)) is not None:
             return estimate.flatten(1)
-        eigenvalues, basis = torch.linalg.eigh(matrices)
+        eigenvalues, basis = eigh(matrices)
         if self.tracker:
             self.tracker.basis = basis
         return self.compose(barrier_prox(eigenvalues, strength)[0], basis)
@@ -70,7 +70,7 @@ class NegLogDet(Penalty, EigenvalueAtom):
         failed, identity = failed[..., None] > 0, torch.ones_like(matrices[..., 0]).diag_embed()
         lower = torch.linalg.cholesky_ex(torch.where(failed[..., None], identity, matrices)).L
         pivots = lower.diagonal(dim1=-2, dim2=-1).square()
-        factors = torch.where(failed, torch.linalg.eigvalsh(matrices.detach()), pivots)
+        factors = torch.where(failed, eigvalsh(matrices.detach()), pivots)
         return _barrier(factors.flatten(1), self.lam)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:

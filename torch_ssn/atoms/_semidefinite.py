@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, Frame, Shape, anywhere, real_input, value_range
+from .._core import SCALAR, Frame, Shape, anywhere, eigh, eigvalsh, real_input, value_range
 from ..jacobians import Diagonal, Jacobian, SymmetricSpectral
 from ..jacobians._internal import divided_differences
 from ._barriers import Barrier, SemidefiniteBarrier, centre_in_matrices
@@ -35,7 +35,7 @@ class EigenvalueAtom(Atom):
 
     def decompose(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Ascending eigenvalues (B, C, n) and eigenvectors of the C symmetrised matrices in u."""
-        return torch.linalg.eigh(self.matrices(u))
+        return eigh(self.matrices(u))
 
     def matrices(self, u: Tensor) -> Tensor:
         matrices = u.detach().unflatten(-1, (-1, *self.shape[-2:]))
@@ -172,7 +172,7 @@ class Fantope(_LowRankSet):
         return x.flatten(1)
 
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
-        eigenvalues = torch.linalg.eigvalsh(self.matrices(w))[:, 0].flip(-1)
+        eigenvalues = eigvalsh(self.matrices(w))[:, 0].flip(-1)
         places = torch.arange(eigenvalues.shape[-1], device=w.device)
         return eigenvalues * (self.rank - places).clamp(0, 1), torch.zeros_like(w)
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, Frame, Shape, nonzero
+from .._core import SCALAR, Frame, Shape, eigh, nonzero, svd
 from ..jacobians import Diagonal, Jacobian, SingularSpectral, Unfolding
 from ._common import Penalty, rank_one
 from ._decompositions import singular_values
@@ -91,7 +91,7 @@ class Nuclear(_SingularValueAtom):
         matrices = matrices.detach()
         size = torch.linalg.vector_norm(_real_rows(matrices), dim=(-2, -1))[..., None]
         if not (size * torch.finfo(size.dtype).eps ** 0.25 < threshold).all():
-            return tuple(torch.linalg.svd(matrices, full_matrices=False))
+            return svd(matrices)
         squares, left = self._eigh(matrices)
         if not complete:
             left = left[..., -_most(squares > threshold.square()) :]
@@ -102,7 +102,7 @@ class Nuclear(_SingularValueAtom):
         return left, singular, rows
 
     def _eigh(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.linalg.eigh(matrices @ matrices.mH)
+        return eigh(matrices @ matrices.mH)
 
 
 def _most(mask: Tensor) -> int:
@@ -144,7 +144,7 @@ class Spectral(_SingularValueAtom):
         return (self.lam * self._singular_values(x)[..., 0]).squeeze(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
-        left, singular, right = torch.linalg.svd(self._matrices(u.detach()), full_matrices=False)
+        left, singular, right = svd(self._matrices(u.detach()))
         excess, clipped, direction = project_l1_ball(singular[:, 0], step * self.lam)
         values = singular - excess[:, None]
         x = self.unfolding.vector((left * values[..., None, :]) @ right)
@@ -166,7 +166,7 @@ class Spectral(_SingularValueAtom):
 
     def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
         radius, matrices = step * self.lam, self._matrices(u)
-        parts = torch.linalg.svd(matrices.detach(), full_matrices=False)
+        parts = svd(matrices.detach())
         singular = parts.S[:, 0]
         _, clipped, direction = project_l1_ball(singular, radius.detach())
         tied = (direction != 0) | (singular == singular[:, :1])  # the largest, if lam is 0

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core import eigh, orthonormal_basis, svd
+
 _SPARE = 3  # vectors kept beyond the rank, to see new eigenvalues arrive
 _LEAST_ORDER = 48  # below it a full decomposition is as cheap
 
@@ -18,12 +20,12 @@ class LeadingEigenspace:
     def decompose(self, matrices: Tensor) -> tuple[Tensor, Tensor]:
         """Estimates of the largest eigenvalues, ascending, and their vectors; at first, all."""
         if self.vectors is None:
-            return torch.linalg.eigh(matrices)
+            return eigh(matrices)
         vectors = self.vectors.to(matrices.dtype)
         once = _normalised(matrices @ vectors)
         krylov = torch.cat([vectors, once, _normalised(matrices @ once)], -1)
-        basis = torch.linalg.qr(krylov).Q
-        values, rotation = torch.linalg.eigh(basis.mT @ (matrices @ basis))
+        basis = orthonormal_basis(krylov)
+        values, rotation = eigh(basis.mT @ (matrices @ basis))
         return values, basis @ rotation
 
     def keep(self, vectors: Tensor, rank: int) -> None:
@@ -44,9 +46,9 @@ class LeadingSingularSpace:
         """Estimates of the leading U, σ and Vᴴ; None if a full decomposition is due."""
         if self.rows is None:
             return None
-        basis = torch.linalg.qr(matrices @ self.rows.to(matrices.dtype).mH).Q
+        basis = orthonormal_basis(matrices @ self.rows.to(matrices.dtype).mH)
         # LAPACK is quicker on the tall form.
-        right, values, rotation = torch.linalg.svd((basis.mH @ matrices).mH, full_matrices=False)
+        right, values, rotation = svd((basis.mH @ matrices).mH)
         return basis @ rotation.mH, values, right.mH
 
     def keep(self, rows: Tensor, rank: int, order: int) -> None:

@@ -87,6 +87,7 @@ def convex_clustering(
     )
 
 
+@eager
 def knn_edges(points: Any, k: int) -> Tensor:
     """The pairs i < j, (E, 2), of which one is among the other's k nearest `points`, (n, d)."""
     (points,) = as_tensors(points=real_input(points, "points"))

@@ -7,7 +7,16 @@ from typing import Any
 
 import torch
 
-from .._core import ENTRYWISE, anywhere, describe, eager, flag_input, real_input, widest_dtype
+from .._core import (
+    ENTRYWISE,
+    anywhere,
+    describe,
+    eager,
+    eigvalsh,
+    flag_input,
+    real_input,
+    widest_dtype,
+)
 from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, NegLogDet
 from ..atoms._internal import weigh
@@ -49,7 +58,7 @@ def graphical_lasso(
     units = variances.sqrt().unsqueeze(-1) * variances.sqrt().unsqueeze(-2)
     unpenalized = (penalties == 0).flatten(-2).all(-1)
     if anywhere(unpenalized):
-        spectrum = torch.linalg.eigvalsh((S.detach() / units).to(widest_dtype(S.device)))
+        spectrum = eigvalsh((S.detach() / units).to(widest_dtype(S.device)))
         if anywhere(unpenalized & (spectrum[..., 0] <= 4 * shape[0] * torch.finfo(S.dtype).eps)):
             raise ValueError("S is singular and lam is 0, so no X is optimal; raise lam")
 

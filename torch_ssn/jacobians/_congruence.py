@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
+from .._core import svd
 from ._base import Jacobian, ScalarFunction
 from ._diagonal import Diagonal
 from ._symmetric import SymmetricSpectral
@@ -31,7 +31,7 @@ class Congruence(Jacobian):
         return (image + image.mT).mul_(0.25).flatten(-3)
 
     def map(self, function: ScalarFunction) -> Jacobian:
-        basis, singular, _ = torch.linalg.svd(self.root.nan_to_num(0, 0, 0))
+        basis, singular, _ = svd(self.root.nan_to_num(0, 0, 0))
         values = singular.square()
         weights, inner = values.unsqueeze(-1) * values.unsqueeze(-2), values.square().flatten(1)
         return SymmetricSpectral(basis, weights, Diagonal(inner)).map(function)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._core import eigh
 from ._base import Jacobian, ScalarFunction
 
 
@@ -17,7 +18,7 @@ class Eigenbasis(Jacobian):
     @classmethod
     def of(cls, matrix: Tensor) -> Eigenbasis:
         """From the dense Jacobians, (B, n, n)."""
-        eigenvalues, basis = torch.linalg.eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
+        eigenvalues, basis = eigh(matrix.detach().nan_to_num(0.0, 0.0, 0.0))
         return cls(eigenvalues.clamp(0, 1), basis)
 
     def apply(self, v: Tensor) -> Tensor:

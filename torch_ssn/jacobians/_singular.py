@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._core import Shape
+from .._core import Shape, kth_smallest
 from ._base import Factor, Jacobian, ScalarFunction
 from ._symmetric import _times, _with_diagonal, divided_differences
 
@@ -202,7 +202,7 @@ class _TangentSpace(Factor):
 
     def preconditioner(self, d: Tensor) -> Callable[[Tensor], Tensor]:
         """Exact for a constant d. Entries too few to fill the space must not set that constant."""
-        cap = d.kthvalue(max(d.shape[-1] - self.width // 2, 1), keepdim=True).values
+        cap = kth_smallest(d, max(d.shape[-1] - self.width // 2, 1))
         level = torch.where(cap > 0, d.minimum(cap), d).mean(-1, keepdim=True)
         inverse = self.matrix.scaled(level).map(lambda e: (1 + e).reciprocal())
 

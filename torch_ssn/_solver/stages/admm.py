@@ -14,7 +14,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from ..._core import Batched, dot, geometric_mean, largest, largest_eigenvalue, norm, split
+from ..._core import Batched, dot, geometric_mean, largest, largest_eigenvalue, median, norm, split
 from ...atoms import Atom
 from ...atoms._internal import Zero, approximate, has_one_step, parts_of
 from ...operators import Identity, Operator
@@ -205,7 +205,7 @@ class _Splitting(Batched):
             ratio = norm((row.Y - row.marked) * row.unit.sqrt()) / (length * row.weight)
             row.weight = row.weight * ratio.nan_to_num(1.0).clamp(1e-2, 1e2).sqrt()
             row.marked = row.Y
-        self.marked, typical = self.X, self._matrix().median(-1, keepdim=True).values
+        self.marked, typical = self.X, median(self._matrix())
         for row in self.rows:
             row.weight = row.weight.maximum(_LIGHTEST * typical / largest(row.bound))
         if not self.is_mixed:

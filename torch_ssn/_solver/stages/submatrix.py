@@ -13,7 +13,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._core import dot, largest, norm, random_like, times
+from ..._core import dot, eigh, largest, norm, orthonormal_basis, random_like, times
 from ...atoms import Kink
 from ...atoms._internal import anchor, soft_threshold
 from ..job import Job
@@ -105,7 +105,7 @@ class PrincipalSubmatrix(Stage):
 
 
 def _range(X: Tensor, least: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(X.nan_to_num(0.0))
+    values, vectors = eigh(X.nan_to_num(0.0))
     is_kept = values > least
     return (vectors * is_kept.unsqueeze(1))[..., -max(int(is_kept.sum(-1).max()), 1) :]
 
@@ -187,13 +187,13 @@ def _rivals(matrix: Tensor, basis: Tensor, slack: Tensor, most: int) -> Tensor:
     vectors = random_like(slack, order * _SPARE).view(-1, order, _SPARE).abs()
     blocks = []
     for _ in range(min(_SUBSPACE_STEPS, (order - basis.shape[-1]) // _SPARE)):
-        vectors = torch.linalg.qr(vectors - basis @ (basis.mT @ vectors)).Q
+        vectors = orthonormal_basis(vectors - basis @ (basis.mT @ vectors))
         blocks.append(vectors)
         vectors = matrix @ vectors
     if not blocks:
         return torch.zeros_like(basis[..., 0], dtype=torch.bool)
-    krylov = torch.linalg.qr(torch.cat([basis, *blocks], -1)).Q[..., basis.shape[-1] :]
-    values, turn = torch.linalg.eigh((krylov.mT @ matrix @ krylov).nan_to_num_(0, 0, 0))
+    krylov = orthonormal_basis(torch.cat([basis, *blocks], -1))[..., basis.shape[-1] :]
+    values, turn = eigh((krylov.mT @ matrix @ krylov).nan_to_num_(0, 0, 0))
     mass = ((krylov @ turn).square() * (values > inside + slack).unsqueeze(1)).sum(-1)
     least = mass.topk(min(max(most // 2, 8), order)).values[:, -1:]
     return (mass >= least) & (mass > 1e-3 * largest(mass))

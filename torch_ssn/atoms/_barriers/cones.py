@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core import Shape, dot
+from ..._core import Shape, dot, eigh, eigvalsh
 from ...jacobians import Jacobian
 from ...jacobians._internal import Congruence
 from .._partition import Cones
@@ -107,7 +107,7 @@ class SemidefiniteBarrier(_ConeBarrier):
             self._matrices(self.z),
             torch.linalg.cholesky_ex(self._matrices(self.s)),
         )
-        squares, basis = torch.linalg.eigh((lower.mT @ Z @ lower).nan_to_num_(0, 0, 0))
+        squares, basis = eigh((lower.mT @ Z @ lower).nan_to_num_(0, 0, 0))
         self.lam = squares.masked_fill_(failed.unsqueeze(-1) > 0, math.nan).sqrt_()
         root = self.lam.sqrt().unsqueeze(-2)
         self.R = (lower @ basis).div_(root)
@@ -127,7 +127,7 @@ class SemidefiniteBarrier(_ConeBarrier):
         scaled = torch.stack([self.inverse.mT @ dS @ self.inverse, self.R.mT @ dZ @ self.R])
         root = self.lam.rsqrt()
         relative = (scaled * root.unsqueeze(-1)).mul_(root.unsqueeze(-2)).nan_to_num_(0, 0, 0)
-        primal, dual = -torch.linalg.eigvalsh(relative)[..., 0].amin(-1, keepdim=True)
+        primal, dual = -eigvalsh(relative)[..., 0].amin(-1, keepdim=True)
         return Move(primal, dual, (dS.flatten(1), dZ.flatten(1), *scaled))
 
     def _matrices(self, v: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..._core import clip, nonzero, safe_sqrt
+from ..._core import clip, eigh, nonzero, safe_sqrt
 from ...jacobians import Diagonal, Jacobian, SymmetricSpectral
 from .._partition import Cones
 
@@ -73,7 +73,7 @@ def centre_in_cones(u: Tensor, strength: Tensor, cones: Cones) -> tuple[Tensor, 
 def centre_in_matrices(u: Tensor, strength: Tensor, order: int) -> tuple[Tensor, Jacobian]:
     """The prox of −strength Σ log det X, over the blocks of u."""
     matrices = u.detach().unflatten(-1, (-1, order, order))
-    eigenvalues, basis = torch.linalg.eigh(((matrices + matrices.mT) / 2).nan_to_num_(0, 0, 0))
+    eigenvalues, basis = eigh(((matrices + matrices.mT) / 2).nan_to_num_(0, 0, 0))
     values, roots = barrier_prox(eigenvalues, strength[:, :: order**2, None])
     x = (basis * values.unsqueeze(-2)) @ basis.mT
     return ((x + x.mT) / 2).flatten(1), barrier_jacobian(basis, values.detach(), roots.detach())
