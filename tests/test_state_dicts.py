@@ -1,13 +1,14 @@
 """State saved by version 0.1. Every later version must load it, so never edit an entry."""
 
 import math
+from collections import OrderedDict
 
 import pytest
 import torch
 from instances import INSTANCES, targets
-from support import close, tensor
+from support import close, small_lasso, tensor
 
-from torch_ssn import nn
+from torch_ssn import Constraint, nn
 
 LOG_2 = torch.tensor(math.log(2))
 LAM = {"penalties.lam.initial": tensor(0.4), "penalties.lam.log_factor": LOG_2}
@@ -102,3 +103,22 @@ def test_saved_bounds():
         {"held.lower_bound": tensor([-1, -2]), "held.upper_bound": tensor([3, 4])}
     )
     close(layer(tensor([1, -1]), None, None, None), [-1, 4])
+
+
+@pytest.mark.parametrize("assign", [False, True])
+@pytest.mark.parametrize("metadata", [None, {"": {"version": 1}, "held": {"version": 1}}])
+def test_state_without_the_tensors_inside_options(assign, metadata):
+    cap = Constraint(tensor([[1, 0]]), upper=torch.nn.Parameter(tensor([1])))
+    layer, state = nn.Lasso(5.0, learn=True, constraints=[cap]), OrderedDict(LAM)
+    state._metadata = metadata
+    layer.load_state_dict(state, assign=assign)
+    close(layer(*small_lasso()), [1, 1.6])
+    assert layer.lam.shape == () and state.keys() == LAM.keys() and LOG_2.shape == ()
+
+
+def test_saved_constraints():
+    layer = nn.Lasso(5.0, learn=True, constraints=[Constraint(torch.ones(1, 2), 0, torch.ones(1))])
+    inner = {"op_matrix": tensor([[2, 0]]), "box_upper": tensor([2])}
+    state = {f"held.constraints_0_{key}": value for key, value in inner.items()}
+    layer.load_state_dict(state | LAM | {"penalties.lam.log_factor": LOG_2.reshape(1)})
+    close(layer(*small_lasso()), [1, 1.6])

@@ -7,14 +7,12 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, cast
 
 import torch
-from torch import Tensor
 
 from .._problem import Solution
 from .._solver import SETTING_NAMES, Settings, check_keywords
+from ._held import Held
 from ._layer import CompositeLayer
 from ._positive import Positive
-
-_SIDES = ("lower_bound", "upper_bound")
 
 
 class ModelLayer(CompositeLayer):
@@ -45,18 +43,17 @@ class ModelLayer(CompositeLayer):
         self.penalties = torch.nn.ModuleDict(
             {name: Positive(value, name in learned, name=name) for name, value in given.items()}
         )
-        self._options: dict[str, Any] = {}
-        self.held = torch.nn.Module()
+        self.held = Held()
         self._penalty_names = tuple(penalties)
         self._option_names = tuple({*keywords, *options} - {"warm_start"})
         for name, value in options.items():
-            self._hold(name, value)
+            self.held.hold(name, value)
 
     def __getattr__(self, name: str) -> Any:
         if name in vars(self).get("_penalty_names", ()):
             return self.penalties[name]() if name in self.penalties else None
         if name in vars(self).get("_option_names", ()):
-            return _paired(self._options | self.held._parameters | self.held._buffers).get(name)
+            return self.held.filled(self.held(copies=False)).get(name)
         if name in SETTING_NAMES:
             return getattr(Settings.of(self.settings), name)
         return super().__getattr__(name)
@@ -68,7 +65,7 @@ class ModelLayer(CompositeLayer):
             else:
                 self.penalties[name] = Positive(value, learn=False, name=name)
         elif name in vars(self).get("_option_names", ()):
-            self._hold(name, value)
+            self.held.hold(name, value)
         elif name in SETTING_NAMES:
             Settings.of({name: value})
             self.settings[name] = value
@@ -76,42 +73,18 @@ class ModelLayer(CompositeLayer):
             super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
-        options = {k: v for k, v in self._options.items() if k not in _SIDES}
+        options = self.held._options
         plain = (f"{k}={v!r}" for k, v in options.items() if isinstance(v, int | float | str))
         return ", ".join((*plain, super().extra_repr()))
 
-    def _hold(self, name: str, value: Any) -> None:
-        """Tensors are registered, so that they move and are saved with the module."""
-        for key in (name, *_SIDES) if name == "bounds" else (name,):
-            self._options.pop(key, None)
-            if hasattr(self.held, key):
-                delattr(self.held, key)
-        if name == "bounds" and isinstance(value, tuple | list) and len(value) == 2:
-            for side, bound in zip(_SIDES, value):
-                self._hold(side, bound)
-        elif isinstance(value, torch.nn.Parameter):
-            self.held.register_parameter(name, value)
-        elif isinstance(value, Tensor):
-            self.held.register_buffer(name, value if value.requires_grad else value.clone())
-        else:
-            self._options[name] = value
-
     def _arguments(self) -> dict[str, Any]:
-        held = {name: getattr(self.held, name) for name in self.held._parameters}
-        held |= {name: getattr(self.held, name).clone() for name in self.held._buffers}
+        held = self.held
         penalties = {name: value() for name, value in self.penalties.items()}
-        return _paired(self._options | held) | penalties
+        return (held.filled(held()) if held._keys else held._options) | penalties
 
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:
         keywords = {**self._arguments(), **self.settings, "warm_start": start, **named}
         return type(self)._function(*inputs, **keywords)
-
-
-def _paired(options: dict[str, Any]) -> dict[str, Any]:
-    """`options`, with the two sides of `bounds` joined again."""
-    if _SIDES[0] in options:
-        options["bounds"] = tuple(options.pop(side) for side in _SIDES)
-    return options
 
 
 def _names(learn: bool | str | Iterable[str], available: list[str]) -> list[str]:

@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._core import real_input, to_tensor, widest_dtype
+from .._core import real_input, reshaped, to_tensor, widest_dtype
 from ..atoms._internal import weigh
+from ._held import Portable
 
 _REACH = math.log(1e20)  # of the learned factor, either way
 
 
-class Positive(torch.nn.Module):
+class Positive(Portable):
     """A nonnegative tensor, returned by calling the module: `initial · exp(log_factor)`.
 
-    With `learn`, `log_factor` is a parameter that starts at 0. The value stays positive and finite
-    whatever an optimiser does, and entries that start at 0 or inf stay there.
+    The value stays positive and finite whatever an optimiser does, and entries that start at 0 or
+    inf stay there.
+
+    Args:
+        value: The start, of any shape. Numbers and arrays go to the default device.
+        learn: Whether `log_factor` is a parameter. It starts at 0 and has the value's shape, or
+            (1,) for a scalar, since FSDP takes no 0-d parameter.
+        name: For error messages.
     """
 
     initial: Tensor
@@ -29,54 +35,64 @@ class Positive(torch.nn.Module):
         super().__init__()
         self.name = name
         initial = self._checked(value)
-        if learn and not ((initial > 0) & initial.isfinite()).any():
+        if learn and not initial.is_meta and not ((initial > 0) & initial.isfinite()).any():
             raise ValueError(f"{name} must start positive and finite to be learned")
+        self._start = None if initial.is_meta else initial.detach().to("cpu", copy=True)
+        if not isinstance(value, Tensor):
+            initial = _moved(initial, torch.empty(0).device)
         if isinstance(value, torch.nn.Parameter) and not learn:
             self.initial = value
         else:
             self.register_buffer("initial", initial.detach().clone() if learn else initial)
         dtype = initial.dtype if isinstance(value, Tensor) else torch.get_default_dtype()
-        zeros = torch.zeros_like(initial, dtype=dtype)
+        zeros = initial.new_zeros(initial.shape or (1,), dtype=dtype)
         self.register_parameter("log_factor", torch.nn.Parameter(zeros) if learn else None)
 
     def forward(self) -> Tensor:
-        if self.log_factor is None:
-            return self.initial.clone()  # DDP overwrites buffers between forward and backward
-        wide = torch.promote_types(self.initial.dtype, torch.float32)
-        return weigh(self.log_factor.to(wide).clamp(-_REACH, _REACH).exp(), self.initial)
+        initial, log_factor = self.initial, self.log_factor
+        if log_factor is None:
+            return initial.clone()  # DDP overwrites buffers between forward and backward
+        return weigh(_factor(log_factor, initial), initial)
 
     def assign(self, value: Any) -> None:
         """Start again from `value`. An optimiser that holds the parameter keeps working."""
-        new = self._checked(value)
-        parameter = self.initial if self.log_factor is None else self.log_factor
-        if not isinstance(parameter, torch.nn.Parameter):
-            device = self.initial.device
-            self.initial = (
-                new if isinstance(value, Tensor) else new.to(device, widest_dtype(device))
-            )
+        new, initial, log_factor = self._checked(value), self.initial, self.log_factor
+        if log_factor is None and not isinstance(initial, torch.nn.Parameter):
+            self.initial = new if isinstance(value, Tensor) else _moved(new, initial.device)
             return
         if new.requires_grad and torch.is_grad_enabled():
             raise ValueError(f"{self.name} is learned, so no gradient would reach this tensor")
-        if new.ndim and new.shape != parameter.shape:
+        if new.ndim and new.shape != initial.shape:
             raise ValueError(
-                f"{self.name} is learned and must keep its shape, {tuple(parameter.shape)}"
+                f"{self.name} is learned and must keep its shape, {tuple(initial.shape)}"
             )
-        with torch.no_grad():
-            self.initial.copy_(new)
-            if self.log_factor is not None:
-                self.log_factor.zero_()
+        self._restart(new)
+
+    def reset_parameters(self) -> None:
+        """Return to the value given first, as after `to_empty`. One from `meta` becomes NaN."""
+        self._restart(torch.tensor(math.nan, device="cpu") if self._start is None else self._start)
+
+    @torch.no_grad()
+    def _restart(self, value: Tensor) -> None:
+        self.initial.copy_(value)
+        if isinstance(self.log_factor, torch.nn.Parameter):
+            self.log_factor.zero_()
+        elif self.log_factor is not None:  # computed from something else, as under `parametrize`
+            self.initial.div_(_factor(self.log_factor, self.initial))
 
     def extra_repr(self) -> str:
-        value = self().detach()
-        shown = f"shape={tuple(value.shape)}" if value.ndim or value.is_meta else f"{value:.4g}"
+        shown = f"shape={tuple(self.initial.shape)}"
+        if not (self.initial.ndim or self.initial.is_meta or _is_sharded(self.log_factor)):
+            shown = f"{self.forward().detach():.4g}"
         return f"{shown}, learn={self.log_factor is not None}"
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Positive:
-        """Behind `to`: a number's extra digits must not keep it off a device without float64."""
-        if "initial" in self._buffers and self.initial.dtype == torch.float64:
-            target = fn(self.initial.new_zeros(1, dtype=torch.float32)).device
-            self.initial = self.initial.to(widest_dtype(target))
-        return super()._apply(fn, recurse)
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state: dict, prefix: str, *rest: Any
+    ) -> None:
+        key = prefix + "log_factor"
+        if isinstance(state.get(key), Tensor) and state[key].ndim == 0:  # as version 0.1 saved it
+            state[key] = state[key].reshape(1)
+        super()._load_from_state_dict(state, prefix, *rest)
 
     def _checked(self, value: Any) -> Tensor:
         array = real_input(value, self.name, nonnegative=True, allow_inf=self.name == "weights")
@@ -85,3 +101,18 @@ class Positive(torch.nn.Module):
         # Numbers keep all their digits, so that a module agrees with its function.
         device = array.device if isinstance(array, Tensor) else torch.device("cpu")
         return to_tensor(array, widest_dtype(device), device).clone()
+
+
+def _moved(numbers: Tensor, device: torch.device) -> Tensor:
+    return numbers.to(widest_dtype(device)).to(device)
+
+
+def _is_sharded(log_factor: Tensor | None) -> bool:
+    """As `fully_shard` leaves it between two calls."""
+    return hasattr(log_factor, "full_tensor")
+
+
+def _factor(log_factor: Any, initial: Tensor) -> Tensor:
+    whole = log_factor.full_tensor() if _is_sharded(log_factor) else log_factor
+    wide = torch.promote_types(initial.dtype, torch.float32)
+    return reshaped(whole, initial.shape).to(wide).clamp(-_REACH, _REACH).exp()
