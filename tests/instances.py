@@ -54,6 +54,10 @@ def labelled(b):
     return like(b, A) + b[..., None] / 10, b > 0
 
 
+def two_tasks(b):
+    return like(b, A), torch.stack([b, b.flip(-1)], -1)
+
+
 def underdetermined(b):
     return like(b, A.T), b[..., :6]
 
@@ -101,6 +105,7 @@ INSTANCES = {
     "sieved": Instance(nn.Lasso, lambda b: (like(b, WIDE), b), {"lam": 12.0}),
     "cg": Instance(nn.Lasso, tall, {"lam": 1.0, "linear_solver": "cg"}),
     "alpdsn": Instance(nn.Lasso, tall, {"lam": 1.0, "method": "alpdsn"}),
+    "multi_task": Instance(nn.MultiTaskLasso, two_tasks, {"lam": 2.0, "intercept": True}),
     "basis_pursuit": Instance(nn.BasisPursuit, underdetermined),
     "bpdn": Instance(nn.BPDN, underdetermined, {"rho": 1.0}),
     "l1_ball": Instance(nn.L1BallRegression, tall, {"radius": 3.0}),

@@ -73,6 +73,7 @@ SAVED = {
         {"gamma": 0.8},
     ),
     "denoising": (LAM, {"lam": 0.8}),
+    "multi_task": (LAM, {"lam": 0.8}),
 }
 
 

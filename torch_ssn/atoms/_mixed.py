@@ -21,6 +21,7 @@ from .._core import (
     nonzero,
     optional_weights,
     safe_sqrt,
+    take,
 )
 from ..jacobians import Jacobian, Slices
 from ._common import Penalty
@@ -54,12 +55,31 @@ class _SliceNorms(Penalty):
         bound.layout = (math.prod(before), shape[self.dim], math.prod(after))
         if self.weights is not None:
             bound.weights = frame.flatten(self.weights, ENTRYWISE, before + after)
-        slices = torch.arange(math.prod(before + after), device=frame.device)
-        bound.labels = bound._spread(bound._per_slice(slices[None]))
+        bound.labels = bound._slice_labels(frame.device)
         return bound
 
     def tie(self, values: Tensor) -> Tensor:
         return self._spread(self._view(values).mean(-2, keepdim=True))
+
+    def widen(self, chosen: Tensor) -> Tensor:
+        return self._spread(self._view(chosen[None]).any(-2, keepdim=True))[0]
+
+    def restrict(self, index: Tensor) -> _SliceNorms | None:
+        before, length, after = self.layout
+        if before > 1 and after > 1:  # what is left of such a tensor is ragged
+            return None
+        kept = self.labels[0, index].unique()
+        part = self.replace(
+            shape=(len(index),),
+            layout=(len(kept), length, 1) if after == 1 else (1, length, len(kept)),
+            weights=None if self.weights is None else take(self.weights, kept),
+        )
+        part.labels = part._slice_labels(index.device)
+        return part
+
+    def _slice_labels(self, device: torch.device) -> Tensor:
+        slices = torch.arange(self.layout[0] * self.layout[2], device=device)
+        return self._spread(self._per_slice(slices[None]))
 
     def _around(self, shape: Shape) -> tuple[Shape, Shape]:
         if not -len(shape) <= self.dim < len(shape):

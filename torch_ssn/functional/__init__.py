@@ -6,6 +6,7 @@ from ._graphical import graphical_lasso
 from ._imaging import tv_restore
 from ._lambda_max import lambda_max
 from ._low_rank import matrix_completion, robust_pca, tensor_completion, tensor_correction
+from ._multi_task import multi_task_lasso
 from ._paths import Path, lam_path, rho_path
 from ._programs import conic, lp, qp
 from ._regression import (
@@ -43,6 +44,7 @@ __all__ = [
     "lasso",
     "logistic_lasso",
     "matrix_completion",
+    "multi_task_lasso",
     "lp",
     "qp",
     "rho_path",

@@ -11,18 +11,30 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import VECTOR, Frame, anywhere, describe, flag_input, real_input, settle_checks
+from .._core import (
+    VECTOR,
+    Frame,
+    Input,
+    Shape,
+    anywhere,
+    describe,
+    flag_input,
+    real_input,
+    settle_checks,
+)
 from .._problem import Constraint, Problem, Solution, Term, sequence_of, solve
 from .._solver import check_keywords, precision
-from ..atoms import L2, Atom, Huber, Logistic, SquaredL2
+from ..atoms import L1, L2, Atom, Huber, Logistic, SquaredL2
 from ..operators import Dense, Identity, Operator, Sparse
-from ..operators._internal import CentredSparse, RowScaled, as_operator
+from ..operators._internal import CentredSparse, Columnwise, RowScaled, as_operator
 
 REGRESSION_OPTIONS = ("intercept", "positive", "sample_weight", "constraints")
 
 
 class Design:
     """A design matrix and its targets, checked against each other."""
+
+    outputs: Shape = ()  # of one row's prediction, and so of the intercept and of a row of x
 
     def __init__(self, A: Any, b: Any, sample_weight: Any = None, target: str = "b") -> None:
         if A is None:
@@ -31,8 +43,8 @@ class Design:
         self.m, self.n = _matrix_shape(self.op)
         if self.m == 0 or self.n == 0:
             raise ValueError(f"A needs at least one row and one column, not {self.m}×{self.n}")
-        self.b = self._per_row(b, target)
-        inputs = [*self.op.inputs((self.n,)), describe(target, self.b, VECTOR, ())]
+        targets = self._targets(b, target)
+        self.b, inputs = targets.array, [*self.op.inputs((self.n,)), targets]
         self.sample_weight = None
         if sample_weight is not None:
             self.sample_weight = self._per_row(sample_weight, "sample_weight", nonnegative=True)
@@ -40,6 +52,27 @@ class Design:
         self.inputs, self.frame = inputs, Frame.of(inputs)
         self.A_mean: Tensor | None = None
         self.b_mean: Tensor | None = None
+
+    @property
+    def shape(self) -> Shape:
+        """Of one item's coefficients."""
+        return self.n, *self.outputs
+
+    def applied(self, op: Operator) -> Operator:
+        """A matrix as it acts on the coefficients, even if they are a single column."""
+        return Columnwise(op) if self.outputs else op
+
+    def row_weights(self) -> Any:
+        """`sample_weight`, shaped to broadcast with the predictions."""
+        weight = self.sample_weight
+        return weight[..., None] if self.outputs and weight is not None else weight
+
+    def norm(self, lam: Any, weights: Any) -> Atom:
+        """The usual penalty on these coefficients, with one of `weights` for each feature."""
+        return L1(lam, weights)
+
+    def _targets(self, values: Any, name: str) -> Input:
+        return describe(name, self._per_row(values, name), VECTOR, ())
 
     def _per_row(self, values: Any, name: str, **checks: bool) -> Any:
         array = real_input(values, name, **checks)
@@ -76,6 +109,8 @@ class Design:
             middle = ((used < math.inf).sum(-1, keepdim=True) - 1).clamp_min(0) // 2
             median = used.gather(-1, middle).nan_to_num(posinf=0.0)
             design.b, design.b_mean = b - median, median.squeeze(-1)
+        elif targets and self.outputs:
+            design.b, design.b_mean = _centre(self.frame.tensor(self.b), share)
         elif targets:
             b, mean = _centre(self.frame.tensor(self.b).unsqueeze(-1), share)
             design.b, design.b_mean = b.squeeze(-1), mean.squeeze(-1)
@@ -95,7 +130,7 @@ class Design:
         return mean[0] if len(mean) == 1 else mean.reshape(*self.frame.batch_shape, self.n)
 
     def squared_loss(self) -> Term:
-        return Term(SquaredL2(weights=self.sample_weight), self.op, self.b)
+        return Term(SquaredL2(weights=self.row_weights()), self.applied(self.op), self.b)
 
     def root_loss(self) -> Term:
         if self.sample_weight is None:
@@ -148,7 +183,7 @@ def regress(
 ) -> Solution:
     """Minimise loss(Ax + intercept) + penalty(x)."""
     check_keywords(settings, (*REGRESSION_OPTIONS, "warm_start"))
-    Frame.of([*design.inputs, *penalty.inputs((design.n,))])  # for errors in the caller's names
+    Frame.of([*design.inputs, *penalty.inputs(design.shape)])  # for errors in the caller's names
     design = design.computing_in(precision(settings))
     intercept = flag_input(intercept, "intercept")
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None
@@ -167,16 +202,19 @@ def regress(
     if intercept:
         problem = _with_intercept_block(design, term, penalty, constraints, bounds)
     else:
-        problem = Problem(design.n, p=penalty, terms=[term], constraints=constraints, bounds=bounds)
+        problem = Problem(
+            design.shape, p=penalty, terms=[term], constraints=constraints, bounds=bounds
+        )
     solution = solve(problem, **settings)
 
-    x = solution.x
+    x, features = solution.x, -len(design.shape)
     if intercept:
-        x, offset = x["x"], x["intercept"].squeeze(-1)
+        x, offset = x["x"], x["intercept"].squeeze(features)
     else:
-        offset = torch.zeros_like(solution.objective)
+        offset = x.new_zeros(solution.objective.shape + design.outputs)
     if design.A_mean is not None:
-        offset = offset - (design.A_mean * x).sum(-1)
+        means = design.A_mean.unsqueeze(-1) if design.outputs else design.A_mean
+        offset = offset - (means * x).sum(features)
     if design.b_mean is not None:
         offset = offset + design.b_mean
     return cast(dataclasses.replace(solution, x=x, intercept=offset), design.frame.result_dtype)
@@ -192,12 +230,12 @@ def _with_intercept_block(
     ones: Operator = Dense(design.frame.tensor(1.0, design.frame.result_dtype).expand(design.m, 1))
     if isinstance(term.op, RowScaled):
         ones = RowScaled(ones, term.op.scale)
-    term.op = {"x": term.op, "intercept": ones}
+    term.op = {"x": term.op, "intercept": design.applied(ones)}
     named = [copy.copy(constraint) for constraint in constraints]
     for constraint in named:
         constraint.op = {"x": constraint.op or Identity()}
     return Problem(
-        {"x": design.n, "intercept": 1},
+        {"x": design.shape, "intercept": (1, *design.outputs)},
         p={"x": penalty},
         terms=[term],
         constraints=named,

@@ -16,6 +16,7 @@ from .._solver import Settings
 from ..atoms import L1, Atom, Group
 from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
+from ._multi_task import MultiTaskDesign
 
 
 @eager
@@ -36,13 +37,15 @@ def lambda_max(
     """The least lam at which every penalised coefficient is zero.
 
     The penalty is the weighted ℓ1 norm, the group norm if there are `groups`, or the norm
-    `penalty`. `loss` is "squared", "sqrt", "logistic" or "huber" (with `delta`).
+    `penalty`. `loss` is "squared", "sqrt", "logistic", "huber" (with `delta`) or "multi_task",
+    whose b is (..., m, tasks) and whose penalty sums the norms of rows.
     """
     losses: dict[str, Callable[[Design], Term]] = {
         "squared": Design.squared_loss,
         "sqrt": Design.root_loss,
         "logistic": Design.logistic_loss,
         "huber": partial(Design.huber_loss, delta=delta),
+        "multi_task": Design.squared_loss,
     }
     if loss not in losses:
         raise ValueError(f"loss must be one of {tuple(losses)}, not {loss!r}")
@@ -50,10 +53,10 @@ def lambda_max(
     if penalty is not None and (weights is not None or groups is not None):
         raise ValueError("penalty stands in place of weights and groups; give one or the other")
     Settings(compute_dtype=compute_dtype)
-    design = Design(A, b, sample_weight).computing_in(compute_dtype)
-    dtype = design.frame.dtype
-    norm = penalty or (L1(1.0, weights) if groups is None else Group(1.0, groups, weights))
-    shape = (design.n,)
+    kind = MultiTaskDesign if loss == "multi_task" else Design
+    design = kind(A, b, sample_weight).computing_in(compute_dtype)
+    dtype, shape = design.frame.dtype, design.shape
+    norm = penalty or (design.norm(1.0, weights) if groups is None else Group(1.0, groups, weights))
 
     # Fit what is not penalised; the multiplier is then the loss's gradient there.
     held = _pinned(norm, design)
@@ -65,8 +68,10 @@ def lambda_max(
     fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, **settings)
     dual = fit.duals[0]
     op = losses[loss](design).op
-    frame = Frame.of([*op.inputs(shape), *norm.inputs(shape), describe("b", dual, 1, ())], dtype)
-    dual = frame.flatten(dual, ENTRYWISE, (design.m,)).expand(frame.batch_size, design.m)
+    rows = (design.m, *design.outputs)
+    inputs = [*op.inputs(shape), *norm.inputs(shape), describe("b", dual, len(rows), ())]
+    frame = Frame.of(inputs, dtype)
+    dual = frame.flatten(dual, ENTRYWISE, rows).expand(frame.batch_size, math.prod(rows))
     pull = -op.bind(shape, frame).adjoint(dual)
     pull = torch.where(frame.flatten(held.weights, ENTRYWISE, shape) > 0, pull, 0.0)
     result = dual_norm(norm.bind(shape, frame), pull.relu() if positive else pull)
@@ -80,11 +85,11 @@ def check_penalty(penalty: Any) -> None:
 
 def _pinned(norm: Atom, design: Design) -> L1:
     """The limit of lam · norm as lam grows: it pins the penalised entries to zero."""
-    shape = (design.n,)
+    shape = design.shape
     anchor = describe("b", design.frame.tensor([0.0]), 1, ())
     frame = Frame.of([*norm.inputs(shape), anchor], design.frame.dtype)
-    ones = frame.tensor(1.0).expand(frame.batch_size, design.n)
+    ones = frame.tensor(1.0).expand(frame.batch_size, math.prod(shape))
     with torch.no_grad():
         bound = norm.bind(shape, frame)
         free = as_kernel(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
-    return L1(1.0, torch.where(free, 0.0, ones * math.inf).reshape(*frame.batch_shape, design.n))
+    return L1(1.0, torch.where(free, 0.0, ones * math.inf).reshape(frame.batch_shape + shape))

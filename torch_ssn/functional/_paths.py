@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +15,17 @@ from .._core import eager, integer_input, real_input
 from .._problem import Solution
 from ._constrained import bpdn
 from ._lambda_max import lambda_max
-from ._regression import lasso
+from ._multi_task import multi_task_lasso
+from ._regression import group_lasso, huber_lasso, lasso, logistic_lasso
+
+# The models that `lambda_max` describes, each with its name for their loss
+_LOSSES: dict[Callable[..., Solution], str] = {
+    lasso: "squared",
+    group_lasso: "squared",
+    logistic_lasso: "logistic",
+    huber_lasso: "huber",
+    multi_task_lasso: "multi_task",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,15 +67,18 @@ def lam_path(
 ) -> Path:
     """`model(A, b, lam, **options)` along the first axis of `lams`, best in decreasing order.
 
-    For the Lasso, `lams` defaults to `count` values from `lambda_max` down to `ratio` times it.
+    Where `lambda_max` describes the model, `lams` defaults to `count` values from there down to
+    `ratio` times it.
     """
     if lams is None:
-        if model is not lasso:
-            raise ValueError("lams has a default only for the Lasso; build one from lambda_max")
+        if model not in _LOSSES:
+            names = ", ".join(known.__name__ for known in _LOSSES)
+            raise ValueError(f"lams has a default only for {names}; build one from lambda_max")
         if not 0 < ratio <= 1:
             raise ValueError(f"ratio must lie in (0, 1], not {ratio!r}")
-        shared = ("weights", "intercept", "positive", "sample_weight", "compute_dtype")
-        top = lambda_max(A, b, **{name: options[name] for name in shared if name in options})
+        known = inspect.signature(lambda_max).parameters
+        shared = {name: value for name, value in options.items() if name in known}
+        top = lambda_max(A, b, **{**shared, "loss": _LOSSES[model]})
         powers = torch.linspace(
             0, 1, integer_input(count, "count", minimum=1), dtype=top.dtype, device=top.device
         )

@@ -1,6 +1,7 @@
 """Optimisation layers."""
 
 from ._layer import CompositeLayer
+from ._losses import MultiTaskLasso
 from ._matrix import (
     ConvexClustering,
     GraphicalLasso,
@@ -42,6 +43,7 @@ __all__ = [
     "Lasso",
     "LogisticLasso",
     "MatrixCompletion",
+    "MultiTaskLasso",
     "Positive",
     "QP",
     "LP",

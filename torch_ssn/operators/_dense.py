@@ -9,14 +9,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import MATRIX, Input, Shape, describe, real_input, times
+from .._core import MATRIX, Frame, Input, Shape, describe, real_input, times
 from ._base import Entries, Operator
+from ._columnwise import Columnwise, acts_on_columns, product_shape
 
 _COPY_LIMIT = 1 << 23  # entries; a larger matrix is not worth its transposed copy in memory
 
 
 class Dense(Operator):
-    """x ↦ matrix · vec(x), for a matrix of shape (..., m, n). `name` is used in error messages."""
+    """x ↦ matrix · vec(x), for a matrix of shape (..., m, n). `name` is used in error messages.
+
+    A variable X of shape (n, k) with k > 1 is mapped to matrix · X, of shape (m, k).
+    """
 
     parameters = {"matrix": MATRIX}
 
@@ -29,10 +33,12 @@ class Dense(Operator):
         yield describe(self.name, self.matrix, MATRIX, shape)
 
     def output_shape(self, shape: Shape) -> Shape:
-        m, n = self.matrix.shape[-2:]
-        if n != math.prod(shape):
-            raise ValueError(f"{self.name} has {n} columns, but the variable has shape {shape}")
-        return (m,)
+        return product_shape(self.name, self.matrix.shape[-2:], shape)
+
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        if acts_on_columns(self.matrix.shape[-1], shape):
+            return Columnwise(self).bind(shape, frame)
+        return super().bind(shape, frame)
 
     def forward(self, x: Tensor) -> Tensor:
         return times(x, self.matrix.mT)

@@ -1,6 +1,7 @@
 """What the rest of the library uses of this package, beyond its public names."""
 
 from ._base import Entries
+from ._columnwise import Columnwise
 from ._convert import as_operator
 from ._dense import BoundDense
 from ._grid import Grid
@@ -12,6 +13,7 @@ __all__ = [
     "BoundDense",
     "BoundSparse",
     "CentredSparse",
+    "Columnwise",
     "Entries",
     "Grid",
     "Reordered",

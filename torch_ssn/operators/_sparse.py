@@ -26,6 +26,7 @@ from .._core import (
 )
 from ._autograd import linear
 from ._base import Entries, Operator
+from ._columnwise import Columnwise, acts_on_columns, product_shape
 from ._pattern import Pattern
 
 _COST_PER_ENTRY = 4.0  # of a sparse product, in the multiplications of a dense one
@@ -36,7 +37,7 @@ class Sparse(Operator):
 
     The matrix is never made dense, and its gradient lives on its pattern. `values`, of shape
     (..., nnz), replaces the stored values of one matrix, in the order they are stored. `name` is
-    used in error messages.
+    used in error messages. Like `Dense`, it acts on a matrix variable from the left.
     """
 
     # A bound copy has these in place of `matrix`.
@@ -71,12 +72,11 @@ class Sparse(Operator):
             yield describe("values", self.values, VECTOR, shape)
 
     def output_shape(self, shape: Shape) -> Shape:
-        m, n = self.matrix_shape
-        if n != math.prod(shape):
-            raise ValueError(f"{self.name} has {n} columns, but the variable has shape {shape}")
-        return (m,)
+        return product_shape(self.name, self.matrix_shape, shape)
 
-    def bind(self, shape: Shape, frame: Frame) -> Sparse:
+    def bind(self, shape: Shape, frame: Frame) -> Any:
+        if acts_on_columns(self.matrix_shape[1], shape):
+            return Columnwise(self).bind(shape, frame)
         bound = super().bind(shape, frame)
         pattern, values, bound.by_columns = _read(self.matrix, self.values, frame)
         return bound.replace(matrix=None, pattern=pattern, values=frame.flatten(values, VECTOR))
