@@ -13,13 +13,40 @@ MIXED = [("psd", 2), ("soc", 3), ("free", 1), ("psd", 3), ("nonneg", 3), ("soc",
 def blocks(cones):
     start = 0
     for kind, size in cones:
-        yield kind, size, slice(start, start := start + (size**2 if kind == "psd" else size))
+        length = size**2 if kind == "psd" else 3 if kind == "pow" else size
+        yield kind, size, slice(start, start := start + length)
+
+
+def _inside_triple(kind, alpha, rng, dual):
+    a, b, t = *rng.uniform(0.3, 2, 2), rng.uniform(-0.9, 0.9)
+    if kind == "exp":
+        x, y, z = 2 * t * a, a, a * np.exp(2 * t) + b
+        return [-y, -y - x, z] if dual else [x, y, z]
+    z = t * a**alpha * b ** (1 - alpha)
+    return [a * alpha, b * (1 - alpha), z] if dual else [a, b, z]
+
+
+def _outside_triple(kind, alpha, part, dual):
+    """The least of some shifts along an interior direction that bring it inside."""
+    u, v, w = part
+    if dual:
+        part = [u - v, -u, w] if kind == "exp" else [u / alpha, v / (1 - alpha), w]
+    for shift in np.logspace(-14, 14, 57):
+        x, y, z = part + shift * np.array([-1, 1, 1] if kind == "exp" else [1, 1, 0])
+        if kind == "exp" and min(y, z) > 0 and x <= y * np.log(z / y):
+            break
+        if kind == "pow" and min(x, y) > 0 and x**alpha * y ** (1 - alpha) >= abs(z):
+            break
+    return shift
 
 
 def inside(cones, rng, dual=False):
     """A point in the interior of the cones, or of their duals."""
     parts = []
     for kind, size, _ in blocks(cones):
+        if kind in ("exp", "pow"):
+            parts.append(_inside_triple(kind, size, rng, dual))
+            continue
         v, M = rng.normal(size=size), rng.normal(size=(size, size))
         choices = {
             "free": v * (not dual),
@@ -76,6 +103,14 @@ def reference(data, mu=0):
             root = cp.Variable()  # √(t² − ‖z‖²)
             constraints.append(cp.norm(cp.hstack([x[own][1:], root])) <= x[own][0])
             logs += [cp.log(root)] if mu else []
+        elif kind == "exp":
+            room, (u, v, w) = cp.Variable(), (x[k] for k in range(own.start, own.stop))
+            constraints.append(cp.ExpCone(u + room if mu else u, v, w))
+            logs += [cp.log(room), cp.log(v), cp.log(w)]
+        elif kind == "pow":
+            mean, (u, v, w) = cp.Variable(), (x[k] for k in range(own.start, own.stop))
+            constraints.append(cp.PowCone3D(u, v, mean if mu else w, size))
+            logs += [cp.log(mean - w), cp.log(mean + w), (1 - size) * cp.log(u), size * cp.log(v)]
         elif kind == "psd":
             X = cp.Variable((size, size), PSD=True)
             constraints.append(cp.vec(X, order="C") == x[own])
@@ -98,6 +133,8 @@ def outside(x, cones, dual=False):
             miss = -part.min()
         elif kind == "soc":
             miss = np.linalg.norm(part[1:]) - part[0]
+        elif kind in ("exp", "pow"):
+            miss = _outside_triple(kind, size, part, dual)
         else:
             X = part.reshape(size, size)
             miss = max(-np.linalg.eigvalsh(X + X.T)[0] / 2, abs(X - X.T).max() * (not dual))

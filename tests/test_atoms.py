@@ -16,6 +16,7 @@ GROUPS = np.array([5, 5, -1, 20, 20, -1, 20, 7])
 WEIGHTS = np.array([1.0, 0.5, 0.0, 2.0, 1.0, 0.3, 0.7, 1.5])
 LABELS = np.array([1, -1, -1, 1, 1, -1, 1, 1])
 FALLING = np.array([2.0, 1.5, 1.5, 1.0, 0.4, 0.1, 0.0, 0.0])
+ALPHAS = np.array([0.3, 0.5, 0.9, 0.05])
 PIXELS = np.array([[0.5, 0.0], [1.0, 0.2], [2.0, 0.7]])
 
 
@@ -27,6 +28,10 @@ def groups(x, weights=None):
 
 def cones(x):
     return indicator([x[0] >= 0, cp.abs(x[2]) <= x[1], cp.norm(x[4:]) <= x[3]])
+
+
+def columns(x):
+    return x[:, 0], x[:, 1], x[:, 2]
 
 
 def semidefinite(x):
@@ -101,6 +106,12 @@ CASES = {
     "linf_ball": (atoms.LinfBall(0.8), (N,), lambda x: indicator([cp.abs(x) <= 0.8])),
     "cone": (atoms.SOC(), (4,), lambda x: indicator([cp.norm(x[1:]) <= x[0]])),
     "cones": (atoms.SOC([1, 2, 5]), (N,), cones),
+    "exp_cone": (atoms.ExpCone(), (4, 3), lambda x: indicator([cp.ExpCone(*columns(x))])),
+    "power_cone": (
+        atoms.PowerCone(ALPHAS),
+        (4, 3),
+        lambda x: indicator([cp.PowCone3D(*columns(x), ALPHAS)]),
+    ),
     "psd": (atoms.PSD(), (4, 4), semidefinite),
     "fantope": (atoms.Fantope(2), (4, 4), fantope),
     "log_det": (
@@ -138,6 +149,7 @@ BATCHED = {
     "l1_ball": (atoms.L1Ball, (N,)),
     "l2_ball": (atoms.L2Ball, (N,)),
     "linf_ball": (atoms.LinfBall, (N,)),
+    "power_cone": (lambda lam: atoms.PowerCone(0.2 + lam[:, None] / 3), (6,)),
     "log_det": (atoms.NegLogDet, (2, 2, 2)),
     "nuclear": (atoms.Nuclear, (3, 3)),
     "spectral": (atoms.Spectral, (4, 3)),

@@ -3,6 +3,7 @@
 from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
 from ._base import Atom, Kink
 from ._box import Box, Nonnegative
+from ._exp_cone import ExpCone
 from ._exponential import Exp, Logistic, LogSumExp
 from ._fused import Fused
 from ._group import Group, SparseGroup
@@ -12,6 +13,7 @@ from ._l2 import L2, Frobenius, L2Ball
 from ._linf import L1Ball, Linf, LinfBall
 from ._logarithm import NegLog, NegLogDet
 from ._mixed import L12, L1Inf
+from ._power_cone import PowerCone
 from ._second_order import SOC
 from ._semidefinite import PSD, Fantope
 from ._simplex import Max, Simplex
@@ -25,6 +27,7 @@ __all__ = [
     "Box",
     "ENTRYWISE",
     "Exp",
+    "ExpCone",
     "Fantope",
     "Frobenius",
     "Fused",
@@ -47,6 +50,7 @@ __all__ = [
     "Nonnegative",
     "Nuclear",
     "PSD",
+    "PowerCone",
     "SCALAR",
     "SOC",
     "Simplex",

@@ -4,36 +4,43 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import Frame, Input, Shape, inspect, integer_input, take
+from .._core import Frame, Input, Shape, as_array, inspect, integer_input, take
 from ..jacobians import Jacobian
 from ._base import Atom
 from ._box import Box
 from ._calculus import BlockSum
+from ._exp_cone import ExpCone
+from ._power_cone import PowerCone
 from ._second_order import SOC
 from ._semidefinite import PSD
 
-_KINDS = ("free", "nonneg", "soc", "psd")
+_KINDS = ("free", "nonneg", "soc", "psd", "exp", "pow")
 
 
 class ConeProduct(Atom):
     """The cones on x[order], which brings like ones together so that each kind is one block.
 
     First come the linear entries, within `box`; then the second-order cones; then the semidefinite
-    ones, by size. It binds to the sum of those blocks.
+    ones, by size; then the exponential and the power cones. It binds to the sum of those blocks.
     """
 
     def __init__(self, cones: Any, size: int, box: Box | None) -> None:
         self.box = box or Box()
         linear, floors, second_order = [], [], []
         semidefinite: dict[int, list[np.ndarray]] = {}
-        start, mirrors = 0, []
+        triples: dict[str, list[np.ndarray]] = {"exp": [], "pow": []}
+        start, mirrors, alphas = 0, [], []
         for kind, count in _checked(cones):
+            if kind == "pow":
+                alphas.append(count)
+                count = 3
             entries = np.arange(start, start := start + (count**2 if kind == "psd" else count))
             mirrors.append(entries.reshape(count, count).T.ravel() if kind == "psd" else entries)
             if kind in ("free", "nonneg") or count <= 1:
@@ -41,6 +48,8 @@ class ConeProduct(Atom):
                 floors.append(np.full(count, -math.inf if kind == "free" else 0.0))
             elif kind == "soc":
                 second_order.append(entries)
+            elif kind in triples:
+                triples[kind].append(entries)
             else:
                 semidefinite.setdefault(count, []).append(entries)
         if start != size:
@@ -49,7 +58,13 @@ class ConeProduct(Atom):
         self.floor = np.concatenate([np.zeros(0), *floors])
         self.soc_sizes = [len(entries) for entries in second_order]
         self.psd_shapes = [(len(blocks), order, order) for order, blocks in semidefinite.items()]
-        self.order = np.concatenate([*linear, *second_order, *sum(semidefinite.values(), [])])
+        self.triples: list[tuple[Atom, Shape]] = []
+        if triples["exp"]:
+            self.triples.append((ExpCone(), (len(triples["exp"]), 3)))
+        if alphas:
+            self.triples.append((PowerCone(_side_by_side(alphas)), (len(alphas), 3)))
+        groups = linear, second_order, *semidefinite.values(), *triples.values()
+        self.order = np.concatenate([entries for group in groups for entries in group])
         self.is_sorted = bool((np.diff(self.order) > 0).all())
 
     def bounded_in_cones(self) -> np.ndarray:
@@ -70,7 +85,9 @@ class ConeProduct(Atom):
         return rest[(bounded | bounded[self.mirror])[rest] & (rest <= self.mirror[rest])]
 
     def inputs(self, shape: Shape) -> Iterator[Input]:
-        return self.box.inputs(shape)
+        yield from self.box.inputs(shape)
+        for cone, own in self.triples:
+            yield from cone.inputs(own)
 
     def bind(self, shape: Shape, frame: Frame) -> Any:
         parts: list[Atom] = []
@@ -81,7 +98,8 @@ class ConeProduct(Atom):
             parts.append(box.replace(shape=(count,), lower=lower, upper=take(box.upper, index)))
         if self.soc_sizes:
             parts.append(SOC(self.soc_sizes).bind((sum(self.soc_sizes),), frame))
-        return BlockSum.of(parts + [PSD().bind(own, frame) for own in self.psd_shapes])
+        parts += [PSD().bind(own, frame) for own in self.psd_shapes]
+        return BlockSum.of(parts + [cone.bind(own, frame) for cone, own in self.triples])
 
     def value(self, x: Tensor) -> Tensor:
         raise NotImplementedError("bind it first")
@@ -90,7 +108,7 @@ class ConeProduct(Atom):
         raise NotImplementedError("bind it first")
 
 
-def _checked(cones: Any) -> Iterator[tuple[str, int]]:
+def _checked(cones: Any) -> Iterator[tuple[str, Any]]:
     try:
         pairs = [(kind, size) for kind, size in cones]
     except (TypeError, ValueError):
@@ -98,4 +116,27 @@ def _checked(cones: Any) -> Iterator[tuple[str, int]]:
     for kind, size in pairs:
         if kind not in _KINDS:
             raise ValueError(f"cones has the kind {kind!r}; the known ones are {_KINDS}")
-        yield kind, integer_input(size, "each size in cones")
+        if kind == "pow":
+            yield kind, size
+            continue
+        size = integer_input(size, "each size in cones")
+        if kind == "exp" and size != 3:
+            raise ValueError(
+                f'cones has ("exp", {size}), but each such cone is listed as ("exp", 3)'
+            )
+        yield kind, size
+
+
+def _side_by_side(alphas: list[Any]) -> Any:
+    """The exponents along a last axis. Their own axes are batch axes."""
+    arrays = [as_array(alpha, "each alpha in cones") for alpha in alphas]
+    try:
+        batch = np.broadcast_shapes(*{tuple(array.shape) for array in arrays})
+    except ValueError:
+        raise ValueError("the batch shapes of the alphas in cones do not broadcast") from None
+    tensors = [array for array in arrays if isinstance(array, Tensor)]
+    if not tensors:
+        return np.stack([np.broadcast_to(array, batch) for array in arrays], -1)
+    dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
+    like = {"dtype": dtype, "device": tensors[0].device}
+    return torch.stack([torch.as_tensor(array, **like).expand(batch) for array in arrays], -1)

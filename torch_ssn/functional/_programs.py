@@ -14,6 +14,7 @@ from ..atoms import L1
 from ..atoms._internal import ConeProduct
 from ..operators import Sampling
 from ..operators._internal import Reordered, as_operator
+from ._permuted import Permuted
 
 
 @eager
@@ -57,12 +58,33 @@ def lp(
 @eager
 @checks_together
 def conic(
-    c: Any, A: Any, lower: Any, upper: Any, cones: Any, *, bounds: Any = None, **settings: Any
+    c: Any,
+    A: Any,
+    lower: Any,
+    upper: Any,
+    cones: Any,
+    *,
+    bounds: Any = None,
+    Q: Any = None,
+    **settings: Any,
 ) -> Solution:
-    """min cᵀx with lower ≤ Ax ≤ upper, x within `bounds`, and x in a product of cones.
+    """min ½xᵀQx + cᵀx with lower ≤ Ax ≤ upper, x within `bounds`, and x in a product of cones.
 
-    `cones` lists (kind, size) in the order of x: "free", "nonneg", "soc" for ‖x[1:]‖ ≤ x[0], or
-    "psd" for a size × size matrix, stored whole, row by row.
+    Args:
+        c: The costs, (..., n).
+        A: A dense or sparse matrix, (..., m, n), an operator, or None.
+        lower: The lower sides of the rows, (..., m), a number, or None.
+        upper: The upper sides, likewise.
+        cones: Pairs in the order of x. ("free", size) and ("nonneg", size); ("soc", size) for
+            ‖x[1:]‖ ≤ x[0]; ("psd", size) for a size × size matrix, stored whole, row by row;
+            ("exp", 3) for (x, y, z) with y exp(x/y) ≤ z; and ("pow", alpha) for (x, y, z) with
+            x^alpha y^(1 − alpha) ≥ |z|. The axes of an alpha are batch axes.
+        bounds: A pair (lower, upper) of limits on x, each (..., n), a number, or None.
+        Q: A positive semidefinite matrix, (..., n, n), dense or sparse, or an operator.
+        **settings: Those of `solve`.
+
+    Returns:
+        A `Solution` with x, (..., n), and the multiplier of the rows of A in `duals[0]`, (..., m).
     """
     c = _cost(c)
     n, box = c.shape[-1], None if bounds is None else as_box(bounds)
@@ -75,7 +97,9 @@ def conic(
         rows.append(Constraint(Sampling(np.argsort(product.order)[bounded]), *sides))
     if count and not product.is_sorted:
         rows[0].op = Reordered(rows[0].op, product.order)
-    problem = Problem(n, p=product, constraints=rows, c=_entries(c, product.order))
+    if Q is not None and not product.is_sorted:
+        Q = Permuted(as_operator(Q, "Q"), product.order)
+    problem = Problem(n, p=product, constraints=rows, c=_entries(c, product.order), Q=Q)
     solution = solve(problem, **settings)
     x = _entries(solution.x, np.argsort(product.order))
     return dataclasses.replace(solution, x=x, duals=solution.duals[:count])

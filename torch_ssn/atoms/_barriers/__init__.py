@@ -4,6 +4,7 @@ from .base import Barrier, ShiftedBarrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier
 from .entrywise import BoxBarrier, KinkBarrier, QuadraticBarrier, joined
 from .general import ProxBarrier
+from .nonsymmetric import NonsymmetricBarrier, on_triples, principal_axes
 from .proxes import (
     barrier_jacobian,
     barrier_prox,
@@ -18,6 +19,7 @@ __all__ = [
     "Barrier",
     "BoxBarrier",
     "KinkBarrier",
+    "NonsymmetricBarrier",
     "ProxBarrier",
     "QuadraticBarrier",
     "SecondOrderBarrier",
@@ -29,6 +31,8 @@ __all__ = [
     "centre_in_cones",
     "centre_in_matrices",
     "joined",
+    "on_triples",
     "pair_sums",
+    "principal_axes",
     "without_huge",
 ]

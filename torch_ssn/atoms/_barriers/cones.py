@@ -18,7 +18,7 @@ from .base import Aim, Barrier, Move
 from .proxes import centre_in_cones, centre_in_matrices, pair_sums
 
 
-class _ConeBarrier(Barrier):
+class ConeBarrier(Barrier):
     needs_force = True
     s: Tensor
     z: Tensor
@@ -34,7 +34,7 @@ class _ConeBarrier(Barrier):
         return torch.addcmul(self.s, primal, ds), torch.addcmul(self.z, dual, dz)
 
 
-class SecondOrderBarrier(_ConeBarrier):
+class SecondOrderBarrier(ConeBarrier):
     cost = 2.0
 
     def __init__(self, cones: Cones) -> None:
@@ -90,7 +90,7 @@ class SecondOrderBarrier(_ConeBarrier):
         return torch.where(cones.is_head, cones.spread(heads), torch.addcmul(v, along, w))
 
 
-class SemidefiniteBarrier(_ConeBarrier):
+class SemidefiniteBarrier(ConeBarrier):
     """With R⁻¹SR⁻ᵀ = RᵀZR = diag(λ)."""
 
     def __init__(self, shape: Shape) -> None:
