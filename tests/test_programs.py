@@ -315,7 +315,10 @@ def test_cones_without_rows():
     [
         ([("nonneg", 3)], ValueError, "cones cover 3 entries, but c has 4"),
         ([("psd", 4)], ValueError, "cones cover 16"),
-        ([("exp", 4)], ValueError, "kind 'exp'"),
+        ([("rotated", 4)], ValueError, "kind 'rotated'"),
+        ([("exp", 4)], ValueError, "listed as"),
+        ([("pow", 3), ("free", 1)], ValueError, "alpha .* between 0 and 1"),
+        ([("pow", None), ("free", 1)], TypeError, "alpha in cones"),
         ([("soc", -1), ("free", 5)], ValueError, "size in cones"),
         ([("soc", 4.5)], TypeError, "size in cones"),
         (("soc", 4), TypeError, "must list pairs"),
