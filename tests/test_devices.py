@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ssn import functional as F
 from torch_ssn import nn
-from torch_ssn._core import binding
+from torch_ssn._core import devices
 
 
 def results_of(instance):
@@ -150,7 +150,7 @@ def test_float32_alone_is_enough(name):
 def test_layers_on_a_device_without_float64(monkeypatch):
     layer = nn.Lasso(0.5, weights=[1, 2, 1, 1, 1, 3], learn="lam", intercept=True, warm_start=True)
     assert layer.to("cpu").lam.dtype == torch.float64
-    monkeypatch.setattr(binding, "_WITHOUT_FLOAT64", ("cpu",))
+    monkeypatch.setitem(devices._TRAITS, "cpu", devices._TRAITS["mps"])
     layer.to("cpu")
     with Recorder() as recorder:
         layer.weights = [2, 1, 1, 1, 1, 1]

@@ -13,7 +13,7 @@ from torch.nn.utils import parametrize, prune
 
 import torch_ssn as ssn
 from torch_ssn import atoms, nn, operators
-from torch_ssn._core import binding
+from torch_ssn._core import devices
 
 A, B = small_lasso()
 
@@ -147,7 +147,7 @@ def test_an_option_reads_as_it_was_moved_and_the_callers_stays(monkeypatch):
     cap = ssn.Constraint(tensor([[1, 0]]), upper=tensor([1]))
     layer = nn.Lasso(1.0, constraints=[cap])
     layer.load_state_dict({key: 2 * value for key, value in layer.state_dict().items()})
-    monkeypatch.setattr(binding, "_WITHOUT_FLOAT64", ("meta",))
+    monkeypatch.setitem(devices._TRAITS, "meta", devices._TRAITS["mps"])
     moved = layer.to("meta").constraints[0].op.matrix
     assert moved.is_meta and moved.dtype == torch.float32
     assert cap.op.matrix.tolist() == [[1, 0]] and cap.box.upper == 1

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from .batched import Batched
-from .inputs import Shape
+from .devices import traits
+from .inputs import Shape, is_sparse
+from .memory import check_fits
+from .transforms import is_transformed
 
 # A parameter's kind is the number of its own axes; the axes before those are batch axes.
 SCALAR, VECTOR, MATRIX = 0, 1, 2
 ENTRYWISE = -1  # one value per entry of the argument, or anything that broadcasts to that
-
-_WITHOUT_FLOAT64 = ("mps",)
 
 P = TypeVar("P", bound="Parametrized")
 
@@ -56,21 +57,28 @@ class Frame:
     device: torch.device
     result_dtype: torch.dtype
     rounding: float = 0.0  # the relative precision of the coarsest input
+    is_saved: bool = False  # whether backward may read the inputs again
 
     @staticmethod
-    def of(inputs: Iterable[Input], dtype: torch.dtype | None = None) -> Frame:
+    def of(
+        inputs: Iterable[Input], dtype: torch.dtype | None = None, size: tuple[int, int] = (0, 0)
+    ) -> Frame:
+        """`size` is the rows and variables of one problem, to refuse a batch that cannot fit."""
         inputs = list(inputs)
         device = _common_device(inputs)
         dtype = dtype or widest_dtype(device)
         result_dtype, rounding = _common_dtype(inputs)
-        return Frame(_common_batch_shape(inputs), dtype, device, result_dtype or dtype, rounding)
+        batch_shape = _common_batch_shape(inputs)
+        entries = _least_entries(inputs, batch_shape, *size)
+        check_fits(entries * dtype.itemsize, device, lambda: _problems(inputs, batch_shape, *size))
+        return Frame(batch_shape, dtype, device, result_dtype or dtype, rounding, _is_saved(inputs))
 
     @property
     def batch_size(self) -> int:
         return math.prod(self.batch_shape)
 
     def tensor(self, array: Any, dtype: torch.dtype | None = None) -> Tensor:
-        return to_tensor(array, dtype or self.dtype, self.device)
+        return to_tensor(array, dtype or self.dtype, self.device, copy=self.is_saved)
 
     def flatten(self, array: Any, kind: int, shape: Shape = ()) -> Tensor:
         """`array` with one batch axis, of length 1 if it is shared.
@@ -96,18 +104,50 @@ class Frame:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
+    return torch.float64 if traits(device).has_float64 else torch.float32
 
 
-def to_tensor(array: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
-    if not isinstance(array, Tensor):
-        array = np.asarray(array)
-        if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
-            array = array.astype(array.dtype.newbyteorder("="), order="C")
-        if dtype == torch.float32:
-            array = array.astype(np.float32, copy=False)
-        array = torch.from_numpy(array if array.flags.writeable else array.copy(order="K"))
-    return array.to(device=device, dtype=dtype)
+def to_tensor(array: Any, dtype: torch.dtype, device: torch.device, copy: bool = False) -> Tensor:
+    """With `copy`, it shares no memory with a NumPy array, whose changes autograd cannot see."""
+    if isinstance(array, Tensor):
+        return array.to(device=device, dtype=dtype)
+    given = array = np.asarray(array)
+    if not array.dtype.isnative or any(stride < 0 for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if dtype == torch.float32:
+        array = array.astype(np.float32, copy=False)
+    if not array.flags.writeable:
+        array = array.copy(order="K")
+    return torch.from_numpy(array).to(device=device, dtype=dtype, copy=copy and array is given)
+
+
+def _is_saved(inputs: list[Input]) -> bool:
+    needs_gradient = any(getattr(given.array, "requires_grad", False) for given in inputs)
+    return (needs_gradient and torch.is_grad_enabled()) or is_transformed()
+
+
+def _least_entries(inputs: list[Input], batch_shape: Shape, rows: int, variables: int) -> int:
+    """Two copies of the iterate and its records, and the inputs that `flatten` must repeat."""
+    count, entries = math.prod(batch_shape), 2 * (variables + 2 * rows + 4)
+    for given in inputs:
+        if 1 < math.prod(given.batch_shape) < count and not is_sparse(given.array):
+            entries += math.prod(given.array.shape[len(given.batch_shape) :])
+    return count * entries
+
+
+def _problems(inputs: list[Input], batch_shape: Shape, rows: int, variables: int) -> str:
+    size = f"{variables:,} variables and {rows:,} rows"
+    if math.prod(batch_shape) == 1:
+        return f"a problem whose shape and operators give it {size}"
+    shapes = ", ".join(
+        f"{given.name} has shape {tuple(given.array.shape)}"
+        for given in inputs
+        if given.batch_shape
+    )
+    return (
+        f"{shapes}, so the batch has shape {batch_shape}; its {math.prod(batch_shape):,} problems"
+        + f" of {size}" * (variables > 0)
+    )
 
 
 def _common_device(inputs: list[Input]) -> torch.device:

@@ -15,6 +15,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .memory import check_fits
 from .transforms import inspect, is_transformed
 
 Shape = tuple[int, ...]
@@ -37,6 +38,8 @@ def as_array(value: Any, name: str) -> Any:
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} is complex; only real input is supported")
+        if is_sparse(value) or 0 in value.stride():
+            _check_fits_when_dense(value, name, value.device)
         return value.to_dense() if is_sparse(value) else value
     if value is None:
         raise TypeError(f"{name} must be a number, an array or a tensor, not None")
@@ -49,6 +52,8 @@ def as_array(value: Any, name: str) -> Any:
         return torch.stack([torch.as_tensor(part, device=device) for part in parts])
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them")
+    if is_sparse(value) or (isinstance(value, np.ndarray) and 0 in value.strides):
+        _check_fits_when_dense(value, name, torch.device("cpu"))
     try:
         array = value.toarray() if is_sparse(value) else np.asarray(value)
         if array.dtype in (object, np.longdouble):
@@ -60,6 +65,12 @@ def as_array(value: Any, name: str) -> Any:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers, not {array.dtype.name} values")
     return array
+
+
+def _check_fits_when_dense(array: Any, name: str, device: torch.device) -> None:
+    shape = tuple(array.shape)
+    size = math.prod(shape) * array.dtype.itemsize
+    check_fits(size, device, lambda: f"{name}, as a dense array of shape {shape},")
 
 
 def real_input(

@@ -65,7 +65,8 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
     blocks = problem._blocks
     rows = [_row(given.box, None, given.op, blocks) for given in problem.constraints]
     rows += [_row(term.atom, term.shift, term.op, blocks) for term in problem.terms]
-    frame = Frame.of(_inputs(blocks, rows), settings.compute_dtype)
+    m, n = (sum(math.prod(part.shape) for part in parts) for parts in (rows, blocks.values()))
+    frame = Frame.of(_inputs(blocks, rows), settings.compute_dtype, (m, n))
     layout = Layout(
         frame,
         {name: block.shape for name, block in blocks.items()},

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from .._core import (
 )
 from .._implicit import differentiable
 from .._solver import TRACE_HEADER, Iterate, Model, Outcome, Settings, StageRecord, Task, minimize
+from ..operators._internal import probing_beside
 from .compile import compile_problem
 from .problem import Problem
 from .solution import Solution, WarmStart
@@ -41,7 +43,8 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
     settle_checks()
     options = Settings.of(settings)
-    model, layout, crossed = compile_problem(problem, options)
+    with probing_beside(lambda: _parts(problem), options.compute_dtype):
+        model, layout, crossed = compile_problem(problem, options)
     frame = layout.frame
     like = torch.zeros(frame.batch_size, 1, dtype=frame.dtype, device=frame.device)
     task = Task(like, model, _start(warm_start, model, like))
@@ -75,6 +78,13 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     if outcome.statuses - {Status.SOLVED}:
         report_failures(solution, options.on_failure)
     return solution
+
+
+def _parts(problem: Problem) -> Iterator[Any]:
+    """The arrays, atoms and operators of a problem."""
+    blocks = problem._blocks.values()
+    for holder in (*problem.terms, *problem.constraints, *blocks, *(b.p for b in blocks if b.p)):
+        yield from vars(holder).values()
 
 
 def _minimize(

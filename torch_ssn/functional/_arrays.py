@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from .._core import Frame, Input
+from .._core import Frame, Input, to_tensor
 
 
 def check_axes(array: Any, name: str, axes: int) -> Any:
@@ -23,4 +24,5 @@ def as_tensors(**arrays: Any) -> tuple[Tensor, ...]:
     """The arrays on their common device, in the floating dtype of the first."""
     inputs = [Input(name, array, ()) for name, array in arrays.items()]
     frame, dtype = Frame.of(inputs), Frame.of(inputs[:1]).result_dtype
-    return tuple(frame.tensor(array, dtype) for array in arrays.values())
+    copy = torch.is_grad_enabled()  # an input that is not among these may need a gradient
+    return tuple(to_tensor(array, dtype, frame.device, copy) for array in arrays.values())

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from .._core import (
-    ENTRYWISE,
+    MATRIX,
+    Frame,
     anywhere,
     describe,
     eager,
@@ -39,7 +40,8 @@ def graphical_lasso(
         1.0 if weights is None else weights, "weights", nonnegative=True, allow_inf=True
     )
     shape = tuple(S.shape[-2:])
-    describe("weights", weights, ENTRYWISE, shape)
+    inputs = [describe("S", S, MATRIX, ()), *L1(lam, weights).inputs(shape)]
+    Frame.of(inputs)  # refuses batches that do not broadcast or fit
     S, weights, level = as_tensors(S=S, weights=weights, lam=lam)
     if not flag_input(penalize_diagonal, "penalize_diagonal"):
         diagonal = torch.eye(shape[0], dtype=torch.bool, device=S.device)

@@ -19,9 +19,10 @@ from .._core import (
     real_input,
 )
 from .._problem import Problem, Solution, Term, solve
+from .._solver import precision
 from ..atoms import L1, L12, Atom, SquaredL2
 from ..operators import Convolution, Gradient2D, Operator
-from ..operators._internal import as_operator
+from ..operators._internal import as_operator, probing_beside
 from ._arrays import check_axes
 
 
@@ -51,7 +52,8 @@ def tv_restore(
         raise ValueError("give op or kernel, not both")
     op = as_operator(op, "op") if kernel is None else Convolution(kernel, boundary)
     shape = _image_shape(b, shape, flag_input(color, "color"))
-    batch = _batch_shape(b, op, shape)
+    with probing_beside(lambda: (b, lam, weights), precision(settings)):
+        batch = _batch_shape(b, op, shape)
     if tuple(lam.shape[-2:]) == shape[-2:] != batch[-2:]:
         raise ValueError(
             f"lam has shape {tuple(lam.shape)}, which would be read as a batch of problems; "

@@ -9,7 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import anywhere, as_array, eager, inspect, nonzero, real_input
+from .._core import (
+    ENTRYWISE,
+    Frame,
+    anywhere,
+    as_array,
+    describe,
+    eager,
+    inspect,
+    nonzero,
+    real_input,
+)
 from .._problem import Problem, Solution, Term, solve
 from .._solver import Settings
 from ..atoms import L1, Nuclear, SquaredL2, TensorNuclear
@@ -57,6 +67,7 @@ def tensor_completion(
         correction = real_input(correction, "correction")
         if tuple(correction.shape[-3:]) != shape:
             raise ValueError(f"correction has shape {tuple(correction.shape)}, but T has {shape}")
+        Frame.of([describe("correction", correction, ENTRYWISE, shape), *penalty.inputs(shape)])
         c = -_per_item(penalty.lam, T) * as_tensors(T=T, correction=correction)[1]
     if bound is not None:
         bound = _per_item(real_input(bound, "bound", nonnegative=True, allow_inf=True), T)

@@ -9,21 +9,35 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .._core import Shape
 from ._autograd import Map
+from ._probe import probe
 
 _NARROWING = (Tensor.float, Tensor.half, Tensor.bfloat16)
 
 
-def discover(function: Map, x: Tensor, name: str) -> tuple[Tensor, list[Tensor]]:
-    """function(x), and the floating tensors that it reads from outside, in order of first use."""
+class _Elsewhere(Exception):
+    """The function holds a tensor on another device, which is the argument."""
+
+
+def discover(
+    function: Map, shape: Shape, name: str, device: torch.device | None = None
+) -> tuple[Tensor, list[Tensor]]:
+    """The image of a zero, and the floating tensors read from outside, in order of first use."""
     found: list[Tensor] = []
+    x = probe(device).new_zeros(shape)
 
     def record(tensor: Tensor) -> Tensor:
+        if x.is_cpu and not tensor.is_cpu:
+            raise _Elsewhere(tensor.device)
         found.append(tensor)
         return tensor.detach()
 
-    with torch.enable_grad(), _Substitution(x, record, name):
-        image = function(x)
+    try:
+        with torch.enable_grad(), _Substitution(x, record, name):
+            image = function(x)
+    except _Elsewhere as signal:
+        return discover(function, shape, name, *signal.args)
     if not isinstance(image, Tensor) or not image.is_floating_point():
         kind = image.dtype if isinstance(image, Tensor) else type(image).__name__
         raise TypeError(f"{name} must return a real floating tensor, not {kind}")

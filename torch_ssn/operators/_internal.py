@@ -5,6 +5,7 @@ from ._columnwise import Columnwise
 from ._convert import as_operator
 from ._dense import BoundDense
 from ._grid import Grid
+from ._probe import probing_beside
 from ._reordered import Reordered
 from ._row_scaled import RowScaled
 from ._sparse import BoundSparse, CentredSparse
@@ -19,4 +20,5 @@ __all__ = [
     "Reordered",
     "RowScaled",
     "as_operator",
+    "probing_beside",
 ]

@@ -40,15 +40,17 @@ class MatrixFree(Operator):
         self.functions = tuple(_Function(f"MatrixFree's {name}", f) for name, f in given.items())
         self.declared = None if out_shape is None else tuple(out_shape)
 
-    def _discover(self, shape: Shape) -> tuple[Shape, list[list[Tensor]]]:
+    def _discover(
+        self, shape: Shape, device: torch.device | None = None
+    ) -> tuple[Shape, list[list[Tensor]]]:
         """The output's shape, and the tensors of each function."""
         shapes, tensors = [shape], []
         for (name, function, _), wanted in zip(self.functions, (self.declared, shape)):
-            zero = torch.zeros(1, *shapes[-1], dtype=torch.float64, device="cpu")
-            image, found = discover(function, zero, name)
+            image, found = discover(function, (1, *shapes[-1]), name, device)
+            device = image.device
             if image.shape[:1] != (1,):
                 raise ValueError(
-                    f"{name} turns shape {tuple(zero.shape)} into {tuple(image.shape)}, but it "
+                    f"{name} turns shape {(1, *shapes[-1])} into {tuple(image.shape)}, but it "
                     f"must keep the first axis. {_NO_BATCH}"
                 )
             shapes.append(tuple(image.shape[1:]))
@@ -66,7 +68,7 @@ class MatrixFree(Operator):
         return self._discover(shape)[0]
 
     def bind(self, shape: Shape, frame: Frame) -> MatrixFree:
-        out_shape, tensors = self._discover(shape)
+        out_shape, tensors = self._discover(shape, frame.device)
         functions = tuple(
             function._replace(is_complex=tuple(t.is_complex() for t in found))
             for function, found in zip(self.functions, tensors)
