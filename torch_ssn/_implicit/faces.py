@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._core import eager, norm, partition, pull_back, times
 from .._solver import Dual, Face, Iterate, Model, sides_of, slopes_of
+from ..operators._internal import sharded_part
 
 _LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which its face counts as singular
 
@@ -60,7 +61,13 @@ def on_faces(
         own = [(slope, dz.neg), (sides.ridge, lambda: moves * at.x)]
     dy = _combined(dy, z_pull)
     with torch.enable_grad():
-        K = model.K.to_dense(dx[:, :1]) if model.K.cost else None
+        K = None
+        if (
+            sharded_part(model.K) is not None
+        ):  # no process has K, so its products carry the gradient
+            own += [(model.K.forward(dx), lambda: at.y), (model.K.forward(at.x.detach()), dy.neg)]
+        elif model.K.cost:
+            K = model.K.to_dense(dx[:, :1])
         Q = model.Q and model.Q.to_dense(dx[:, :1])
     own += [
         (sides[0], lambda: moves * (w <= 0)),

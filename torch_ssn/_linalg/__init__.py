@@ -2,6 +2,7 @@
 
 from .buckets import build_in_buckets
 from .choice import build_direct
+from .sharded import column_gram
 from .system import DirectSolver, System
 
-__all__ = ["DirectSolver", "System", "build_direct", "build_in_buckets"]
+__all__ = ["DirectSolver", "System", "build_direct", "build_in_buckets", "column_gram"]

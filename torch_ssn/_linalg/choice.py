@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 from ..jacobians import Diagonal
 from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Dense
+from ..operators._internal import sharded_part
 from .cg import CGThenDirect, DualCG, PrimalCG
 from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur
 from .gram import gram_cost
+from .sharded import sharded_solvers
 from .sparse import Analysis, SparseLDL
 from .system import STREAMING, DirectSolver, LinearSolver, System
 
@@ -117,6 +119,9 @@ class _Choice:
 
     def _dense(self) -> Iterator[_Option]:
         system, W, m, n = self.system, self.W, self.m, self.n
+        if sharded_part(system.K) is not None:
+            yield from (_Option(*found) for found in sharded_solvers(system, W, _DENSE_ENTRIES))
+            return
         order = m if self.dual else W.width
         if W.support is None:
             entries = min(m, W.width) * n + m * W.width

@@ -89,6 +89,15 @@ class NormalSchur:
         dx = self.W.expand(self.cholesky.solve(rhs))
         return dx, self.inverse * (r - self.K.forward(dx))
 
+    def refined(self, a: Tensor, r: Tensor) -> Refined:
+        K, W = self.K, self.W
+        s = self.cholesky.solve(W.reduce(a + K.adjoint(self.inverse * r)))
+        dx = W.expand(s)
+        dy = self.inverse * (r - K.forward(dx))
+        more_x = W.expand(self.cholesky.solve(W.reduce(a + K.adjoint(dy)) - s))
+        more_y = -self.inverse * K.forward(more_x)
+        return Refined(dx + more_x, dy + more_y, more_x, more_y)
+
 
 class _RowSchur(ABC):
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
@@ -142,10 +151,11 @@ class DualSchur(_RowSchur):
 
 
 class GramSchur(_RowSchur):
-    """With KDKᵀ formed from the entries of a sparse K."""
+    """With KDKᵀ given, or else formed from the entries of a sparse K."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system, weighted_gram(system.K, system.D, system.sigma))
+    def __init__(self, system: System, gram: Tensor | None = None) -> None:
+        gram = weighted_gram(system.K, system.D, system.sigma) if gram is None else gram
+        super().__init__(system, gram)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         K, D = self.system.K, self.system.D

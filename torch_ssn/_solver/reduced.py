@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from .._core import Batched, first_positive, gather, join, padded_nonzero, scatter_sum, times
+from .._linalg import column_gram
 from ..atoms import Atom, Kink
 from ..atoms._internal import Zero, with_walls
+from ..operators._internal import sharded_part
 from .model import Iterate, Model
 from .scaling import column_steps
 
@@ -25,6 +27,8 @@ _GRAM_BLOCK = 256  # columns, from which on it pays to skip the blocks below the
 
 
 def is_primal(model: Model) -> bool:
+    if sharded_part(model.K) is not None and model.K.size[0] < model.K.size[1]:
+        return False  # the wide form holds the columns
     return model.g.quadratic and (model.K.is_dense or (model.K.cost == 0 and model.Q_root is None))
 
 
@@ -121,14 +125,15 @@ class Reduced(Batched, ABC):
 
 class Primal(Reduced):
     def __init__(self, model: Model, like: Tensor) -> None:
-        (m, n), curvature = model.K.size, cast(Tensor, model.g.curvature())
-        columns, weights = model.K.to_dense(like).mT, curvature.sqrt()
+        (m, n), weights = model.K.size, cast(Tensor, model.g.curvature()).sqrt()
         target = model.g.gradient(like.new_zeros(len(like), m)).div_(-weights).nan_to_num_(0.0)
         # One weight for all the rows only rescales w, so a shared matrix stays shared.
+        rows = None
         if weights.shape[-1] > 1 or model.Q is not None:
-            columns, weights = columns * weights.unsqueeze(1), torch.ones_like(weights[:1, :1])
+            rows, weights = weights, torch.ones_like(weights[:1, :1])
         self.is_wide = model.Q is None and n > max(_WIDE * m, _NARROW)
         if self.is_wide:
+            columns = _weighted_columns(model, rows, like)
             unit = column_steps(model.p, columns.square().sum(-1)).sqrt_()
             self.scale, self.target = unit / first_positive(weights), target
             self.linear = None if model.c is None else self.scale * model.c
@@ -136,12 +141,10 @@ class Primal(Reduced):
             if len(columns) == 1 and n**2 <= min(len(like) * m**2 / 4, _LARGEST_SHARED):
                 self.gram = _gram(self.columns)  # for the items to pick their faces from
         else:  # scaling the Gram matrix spares a copy of a tall one
-            gram = _gram(columns) if model.Q is None else _gram(columns) + model.Q.to_dense(like)
+            gram, pull = _normal_equations(model, rows, target, like)
+            gram = gram if model.Q is None else gram + model.Q.to_dense(like)
             unit = column_steps(model.p, gram.diagonal(dim1=-2, dim2=-1)).sqrt_()
-            self.scale, self.linear = (
-                unit / first_positive(weights),
-                times(target, columns.mT).mul_(-unit),
-            )
+            self.scale, self.linear = unit / first_positive(weights), pull.mul_(-unit)
             self.gram = gram.mul_(unit.unsqueeze(1)).mul_(unit.unsqueeze(2))
             if model.c is not None:
                 self.linear = torch.addcmul(self.linear, self.scale, model.c)
@@ -211,6 +214,22 @@ class Dual(Reduced):
             x = torch.where(nu > 0, bounds[1], torch.where(nu < 0, bounds[0], x.clamp(*bounds)))
         y = (w * self.scale)[:, :m].neg_() if m else torch.zeros_like(w[:, :1])
         return Iterate(x, y, model.K.forward(x))
+
+
+def _weighted_columns(model: Model, rows: Tensor | None, like: Tensor) -> Tensor:
+    columns = model.K.to_dense(like).mT
+    return columns if rows is None else columns * rows.unsqueeze(1)
+
+
+def _normal_equations(
+    model: Model, rows: Tensor | None, target: Tensor, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """MᵀM and Mᵀtarget, for M = diag(rows) K."""
+    if sharded_part(model.K) is None:
+        columns = _weighted_columns(model, rows, like)
+        return _gram(columns), times(target, columns.mT)
+    rows = like.new_ones(1, 1) if rows is None else rows
+    return column_gram(model.K, rows.square()), model.K.adjoint(rows * target)
 
 
 def _gram(columns: Tensor) -> Tensor:

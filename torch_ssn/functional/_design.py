@@ -26,7 +26,7 @@ from .._problem import Constraint, Problem, Solution, Term, sequence_of, solve
 from .._solver import check_keywords, precision
 from ..atoms import L1, L2, Atom, Huber, Logistic, SquaredL2
 from ..operators import Dense, Identity, Operator, Sparse
-from ..operators._internal import CentredSparse, Columnwise, RowScaled, as_operator
+from ..operators._internal import CentredSparse, Columnwise, RowScaled, Sharded, as_operator
 
 REGRESSION_OPTIONS = ("intercept", "positive", "sample_weight", "constraints")
 
@@ -101,6 +101,8 @@ class Design:
         if isinstance(self.op, Dense):
             A, design.A_mean = _centre(self.frame.tensor(self.op.matrix), share)
             design.op = self.op.replace(matrix=A)
+        elif isinstance(self.op, Sharded):
+            design.op, design.A_mean = self.op.centred(share)
         elif isinstance(self.op, Sparse) and (mean := self._full_column_means(share)) is not None:
             design.op, design.A_mean = CentredSparse(self.op, mean), mean
         if targets == "median":  # of a robust loss, whose outliers must not move the rest

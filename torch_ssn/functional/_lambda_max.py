@@ -17,9 +17,11 @@ from ..atoms import L1, Atom, Group
 from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
 from ._multi_task import MultiTaskDesign
+from ._sharded import shardable
 
 
 @eager
+@shardable
 def lambda_max(
     A: Any,
     b: Any,

@@ -12,6 +12,7 @@ from .._core import checks_together, eager, real_input
 from .._problem import Solution
 from ..atoms import L1, Atom, Fused, Group, SortedL1, SparseGroup, TopKAbsSum
 from ._design import Design, regress
+from ._sharded import shardable
 
 
 def _least_squares(
@@ -21,6 +22,7 @@ def _least_squares(
 
 
 @eager
+@shardable
 @checks_together
 def lasso(A: Any, b: Any, lam: Any, *, weights: Any = None, **options: Any) -> Solution:
     """min LS + lam Σ wᵢ|xᵢ|. A weight may be 0 or inf."""
@@ -28,6 +30,7 @@ def lasso(A: Any, b: Any, lam: Any, *, weights: Any = None, **options: Any) -> S
 
 
 @eager
+@shardable
 @checks_together
 def elastic_net(
     A: Any, b: Any, lam1: Any, lam2: Any, *, weights: Any = None, **options: Any
@@ -39,6 +42,7 @@ def elastic_net(
 
 
 @eager
+@shardable
 @checks_together
 def group_lasso(
     A: Any, b: Any, lam: Any, groups: Any, *, weights: Any = None, **options: Any
@@ -102,6 +106,7 @@ def sqrt_lasso(
 
 
 @eager
+@shardable
 @checks_together
 def logistic_lasso(
     A: Any, y: Any, lam: Any, *, weights: Any = None, sample_weight: Any = None, **options: Any

@@ -8,17 +8,37 @@ from ._grid import Grid
 from ._probe import probing_beside
 from ._reordered import Reordered
 from ._row_scaled import RowScaled
+from ._sharding import (
+    COLUMNS,
+    ROWS,
+    Shard,
+    Sharded,
+    Team,
+    is_distributed,
+    pack,
+    sharded_part,
+    unpack,
+)
 from ._sparse import BoundSparse, CentredSparse
 
 __all__ = [
     "BoundDense",
     "BoundSparse",
+    "COLUMNS",
     "CentredSparse",
     "Columnwise",
     "Entries",
     "Grid",
+    "ROWS",
     "Reordered",
     "RowScaled",
+    "Shard",
+    "Sharded",
+    "Team",
     "as_operator",
     "probing_beside",
+    "is_distributed",
+    "pack",
+    "sharded_part",
+    "unpack",
 ]
