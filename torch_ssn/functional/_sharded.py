@@ -53,10 +53,11 @@ def _whole(value: Any, name: str) -> Any:
 
 
 def _refuse_unsupported(given: dict[str, Any]) -> None:
+    loss = given.get("loss", "squared")
     for name, is_used in {
         "constraints": given.get("constraints"),
         "penalty": given.get("penalty") is not None,
-        'loss="sqrt"': given.get("loss") == "sqrt",
+        f"loss={loss!r}": loss not in ("squared", "logistic"),
         'linear_solver="sparse"': given.get("linear_solver") == "sparse",
     }.items():
         if is_used:
