@@ -92,11 +92,26 @@ def test_separate_background(figures):
     assert figures["low-rank part"] > figures["frames"] + 20
 
 
-def test_train_distributed(plot, monkeypatch, gloo_on_loopback):
+@pytest.fixture
+def torchrun(plot, monkeypatch, gloo_on_loopback):
+    """Runs an example on two processes, for the two figures that it prints after some words."""
     monkeypatch.setenv("PYTHONPATH", str(FOLDER.parent))
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    script = [FOLDER / "train_distributed.py", "--quick", "--out", plot]
-    printed = subprocess.check_output([*torchrun, *script], text=True, timeout=120)
-    first, last = map(float, re.search(r"on 2 processes: from (\S+) to (\S+)", printed).groups())
+    command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+
+    def run(name, words):
+        script = [FOLDER / name, "--quick", "--out", plot]
+        printed = subprocess.check_output([*command, *script], text=True, timeout=120)
+        return map(float, re.search(rf"{words}: from (\S+) to (\S+)", printed).groups())
+
+    return run
+
+
+def test_train_distributed(torchrun):
+    first, last = torchrun("train_distributed.py", "on 2 processes")
     assert last < 0.9 * first
+
+
+def test_fit_sharded(torchrun):
+    first, last = torchrun("fit_sharded.py", "with 10000 columns")
+    assert last < 0.7 * first
