@@ -145,8 +145,9 @@ def test_indefinite_Q():
 
 
 def test_complex_input():
+    assert F.lasso([[1.0]], [3 + 4j], 1.0).x.item() == pytest.approx(2.4 + 3.2j)
     with pytest.raises(TypeError, match="b is complex"):
-        F.lasso([[1.0]], [3 + 4j], 1.0)
+        F.sqrt_lasso([[1.0]], [3 + 4j], 1.0)
 
 
 def test_zero_linear_term():

@@ -172,8 +172,8 @@ BAD_VALUES = [
     (r"c names \['v'\]", lambda: ssn.Problem({"u": 2}, c={"v": 1})),
 ]
 BAD_TYPES = [
-    ("b is complex", lambda: F.lasso([[1]], [3 + 4j], 1)),
-    ("A is complex", lambda: F.lasso(A.cfloat(), B, 1)),
+    ("b is complex", lambda: F.sqrt_lasso([[1]], [3 + 4j], 1)),
+    ("A is complex", lambda: F.sqrt_lasso(A.cfloat(), B, 1)),
     ("A must hold real numbers", lambda: F.lasso([["a"]], [1], 1)),
     ("A must be a rectangular array", lambda: F.lasso([[1, 2], [3]], [1, 1], 1)),
     ("b must be a rectangular array", lambda: F.lasso(A, [B, B[:2]], 1)),

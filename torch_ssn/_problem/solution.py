@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import torch
 from torch import Tensor
 
 from .._core import Shape, Status
 from .._solver import StageRecord
+
+S = TypeVar("S", bound="Solution")
 
 
 class WarmStart(NamedTuple):
@@ -20,6 +23,7 @@ class WarmStart(NamedTuple):
     y: Tensor
     z: Tensor
     shapes: tuple[Shape, ...] = ()  # of the constraints and terms, which come first in y and z
+    is_paired: bool = False  # they end in an axis of 2, which holds a complex number
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +63,35 @@ class Solution:
         z, shapes = self._state.z.to(self.residual.dtype), self._state.shapes
         starts = accumulate(map(math.prod, shapes), initial=0)
         blocks = (z.narrow(-1, start, math.prod(shape)) for start, shape in zip(starts, shapes))
-        return tuple(
-            v.reshape(self.status.shape + shape).clone() for v, shape in zip(blocks, shapes)
+        found = (v.reshape(self.status.shape + shape).clone() for v, shape in zip(blocks, shapes))
+        return tuple(map(_from_pairs, found) if self._state.is_paired else found)
+
+    def _viewed_as(self: S, shape: Shape, rows: Shape, is_paired: bool) -> S:
+        """With x in `shape`, and the last term's vectors in `rows`.
+
+        If `is_paired`, each two entries of those and of the intercept make one complex number.
+        """
+        assert self._state is not None
+        pair = (2,) * is_paired
+
+        def view(flat: Tensor, own: Shape) -> Tensor:
+            array = flat.reshape(self.status.shape + own + pair)
+            return _from_pairs(array) if is_paired else array
+
+        shapes = (*self._state.shapes[:-1], rows + pair)
+        return replace(
+            self,
+            x=view(self.x, shape),
+            duals=(*self.duals[:-1], view(self.duals[-1], rows)),
+            intercept=None if self.intercept is None else view(self.intercept, ()),
+            _state=self._state._replace(shapes=shapes, is_paired=is_paired),
         )
 
     def _as_start(self) -> Solution:
         """A copy that holds no autograd graph, and only what a warm start reads."""
         nothing: Any = None
         return Solution(nothing, (), nothing, nothing, nothing, nothing, _state=self._state)
+
+
+def _from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(*pairs.to(torch.promote_types(pairs.dtype, torch.float32)).unbind(-1))

@@ -14,8 +14,9 @@ from .._core import norm as two_norm
 from .._problem import Constraint, Problem, Solution, Term, solve
 from .._solver import precision
 from ..atoms import L1, L2, Atom, L1Ball, L2Ball, LinfBall
-from ..atoms._internal import dual_norm
+from ..atoms._internal import Discs, dual_norm
 from ._design import Design
+from ._flat_form import FlatForm, in_flat_form, is_flat
 from ._lambda_max import check_penalty
 
 
@@ -26,11 +27,17 @@ class BPDNSolution(Solution):
 
 
 @eager
-def basis_pursuit(A: Any, b: Any, *, weights: Any = None, **settings: Any) -> Solution:
-    """min Σ wᵢ|xᵢ| with Ax = b."""
+def basis_pursuit(
+    A: Any, b: Any, *, weights: Any = None, shape: Any = None, **settings: Any
+) -> Solution:
+    """min Σ wᵢ|xᵢ| with Ax = b. A and b may be complex, and A an operator on an x of `shape`."""
+    return in_flat_form(_basis_pursuit, A, b, L1(1.0, weights), shape, **settings)
+
+
+def _basis_pursuit(A: Any, b: Any, penalty: Atom, **settings: Any) -> Solution:
     design = Design(A, b)
     fit = Constraint(design.op, design.b, design.b)
-    return solve(Problem(design.n, p=L1(1.0, weights), constraints=[fit]), **settings)
+    return solve(Problem(design.n, p=penalty, constraints=[fit]), **settings)
 
 
 @eager
@@ -51,21 +58,34 @@ def bpdn(
     *,
     penalty: Atom | None = None,
     norm: Any = 2,
+    shape: Any = None,
     warm_start: Solution | None = None,
     **settings: Any,
 ) -> BPDNSolution:
     """min penalty(x) with ‖Ax − b‖ ≤ rho, in the 2-norm or the ∞-norm.
 
-    `penalty` is a gauge, by default the ℓ1 norm.
+    `penalty` is a gauge, by default the ℓ1 norm. A and b may be complex, and A an operator on an x
+    of `shape`. If x is complex or has several axes, the penalty is `L1` or `Group`.
     """
     if norm not in (2, math.inf, "inf"):
         raise ValueError(f"norm must be 2 or inf, not {norm!r}")
     check_penalty(penalty)
-    design, penalty = Design(A, b).computing_in(precision(settings)), penalty or L1()
-    rho = real_input(rho, "rho", nonnegative=True)
-    ball = Term((L2Ball if norm == 2 else LinfBall)(rho), design.op, design.b)
-    solution = solve(Problem(design.n, p=penalty, terms=[ball]), warm_start=warm_start, **settings)
-    lam = _equivalent_lam(design, penalty, rho, solution) if norm == 2 else None
+    rho, penalty = real_input(rho, "rho", nonnegative=True), penalty or L1()
+    settings["warm_start"] = warm_start
+    if is_flat(A, b, shape):
+        return _bpdn(A, b, penalty, (L2Ball if norm == 2 else LinfBall)(rho), **settings)
+    form = FlatForm(A, b, penalty, shape, **settings)
+    ball = L2Ball if norm == 2 else Discs if form.view.is_complex else LinfBall
+    return form.restored(_bpdn(form.A, form.b, form.penalty, ball(rho), **settings))
+
+
+def _bpdn(A: Any, b: Any, penalty: Atom, ball: Atom, **settings: Any) -> BPDNSolution:
+    design = Design(A, b).computing_in(precision(settings))
+    fit = Term(ball, design.op, design.b)
+    solution = solve(Problem(design.n, p=penalty, terms=[fit]), **settings)
+    lam = None
+    if isinstance(ball, L2Ball):
+        lam = _equivalent_lam(design, penalty, ball.radius, solution)
     return BPDNSolution(**vars(solution), lam=lam)
 
 

@@ -16,6 +16,7 @@ from .._solver import Settings
 from ..atoms import L1, Atom, Group
 from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
+from ._flat_form import FlatForm, is_flat
 from ._multi_task import MultiTaskDesign
 from ._sharded import shardable
 
@@ -34,6 +35,7 @@ def lambda_max(
     intercept: bool = False,
     positive: bool = False,
     sample_weight: Any = None,
+    shape: Any = None,
     compute_dtype: torch.dtype | None = None,
 ) -> Tensor:
     """The least lam at which every penalised coefficient is zero.
@@ -55,6 +57,12 @@ def lambda_max(
     if penalty is not None and (weights is not None or groups is not None):
         raise ValueError("penalty stands in place of weights and groups; give one or the other")
     Settings(compute_dtype=compute_dtype)
+    if loss == "squared" and not is_flat(A, b, shape):  # complex data, or an operator
+        norm = penalty or (L1(1.0, weights) if groups is None else Group(1.0, groups, weights))
+        options = {"intercept": intercept, "positive": positive, "sample_weight": sample_weight}
+        form = FlatForm(A, b, norm, shape, compute_dtype=compute_dtype, **options)
+        top = lambda_max(form.A, form.b, penalty=form.penalty, **form.options)
+        return top.to(form.frame.result_dtype)
     kind = MultiTaskDesign if loss == "multi_task" else Design
     design = kind(A, b, sample_weight).computing_in(compute_dtype)
     dtype, shape = design.frame.dtype, design.shape

@@ -12,6 +12,7 @@ from .._core import checks_together, eager, real_input
 from .._problem import Solution
 from ..atoms import L1, Atom, Fused, Group, SortedL1, SparseGroup, TopKAbsSum
 from ._design import Design, regress
+from ._flat_form import in_flat_form
 from ._sharded import shardable
 
 
@@ -24,9 +25,14 @@ def _least_squares(
 @eager
 @shardable
 @checks_together
-def lasso(A: Any, b: Any, lam: Any, *, weights: Any = None, **options: Any) -> Solution:
-    """min LS + lam Σ wᵢ|xᵢ|. A weight may be 0 or inf."""
-    return _least_squares(A, b, L1(lam, weights), **options)
+def lasso(
+    A: Any, b: Any, lam: Any, *, weights: Any = None, shape: Any = None, **options: Any
+) -> Solution:
+    """min LS + lam Σ wᵢ|xᵢ|. A weight may be 0 or inf.
+
+    A and b may be complex, and A an operator on an x of `shape`.
+    """
+    return in_flat_form(_least_squares, A, b, L1(lam, weights), shape, **options)
 
 
 @eager
@@ -45,10 +51,13 @@ def elastic_net(
 @shardable
 @checks_together
 def group_lasso(
-    A: Any, b: Any, lam: Any, groups: Any, *, weights: Any = None, **options: Any
+    A: Any, b: Any, lam: Any, groups: Any, *, weights: Any = None, shape: Any = None, **options: Any
 ) -> Solution:
-    """min LS + lam Σ w_g ‖x_g‖. `groups` labels each feature; w_g is √size by default."""
-    return _least_squares(A, b, Group(lam, groups, weights), **options)
+    """min LS + lam Σ w_g ‖x_g‖. `groups` labels each feature; w_g is √size by default.
+
+    A and b may be complex, and A an operator on an x of `shape`.
+    """
+    return in_flat_form(_least_squares, A, b, Group(lam, groups, weights), shape, **options)
 
 
 @eager

@@ -42,7 +42,7 @@ class _SparseRegression(ModelLayer):
 
     def _norm(self) -> dict[str, Any]:
         """The keywords of `lambda_max` that describe this model."""
-        known = ("weights", "groups", "delta", "intercept", "positive", "sample_weight")
+        known = ("weights", "groups", "delta", "intercept", "positive", "sample_weight", "shape")
         return {name: value for name, value in self._arguments().items() if name in known}
 
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:

@@ -4,7 +4,9 @@ from ._base import Entries
 from ._columnwise import Columnwise
 from ._convert import as_operator
 from ._dense import BoundDense
+from ._flattened import Flattened
 from ._grid import Grid
+from ._pairs import CentredPairs, as_pairs, centred, is_complex, mean_pair, on_pairs
 from ._probe import probing_beside
 from ._reordered import Reordered
 from ._row_scaled import RowScaled
@@ -25,9 +27,11 @@ __all__ = [
     "BoundDense",
     "BoundSparse",
     "COLUMNS",
+    "CentredPairs",
     "CentredSparse",
     "Columnwise",
     "Entries",
+    "Flattened",
     "Grid",
     "ROWS",
     "Reordered",
@@ -41,4 +45,9 @@ __all__ = [
     "pack",
     "sharded_part",
     "unpack",
+    "as_pairs",
+    "centred",
+    "is_complex",
+    "mean_pair",
+    "on_pairs",
 ]
