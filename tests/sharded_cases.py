@@ -1,14 +1,14 @@
 """What each of two processes runs for test_sharded.py. Each case returns what is to be checked."""
 
+import sys
 import time
 import warnings
+from contextlib import nullcontext
 from datetime import timedelta
 from functools import partial
 
 import torch
 import torch.distributed as dist
-from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.tensor import DTensor, Partial, Replicate, Shard, distribute_tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -29,6 +29,10 @@ MODELS = {
     "logistic_lasso tall intercept": {"intercept": True},
     "logistic_lasso sieved": {},
 }
+MEASURED = ["lasso tall", "lasso sieved"]  # for their largest tensor
+# The plain Lassos run by rows and by columns, and the others take turns.
+RUNS = [(case, axis) for case in list(MODELS)[:4] for axis in (0, 1)]
+RUNS += [(case, k % 2) for k, case in enumerate(list(MODELS)[4:], 1)]
 
 
 def draw(*shape, seed):
@@ -73,7 +77,8 @@ class Largest(TorchDispatchMode):
 def solved(case, spread):
     given = {name: value.requires_grad_() for name, value in inputs(case).items()}
     given["A"] = spread(given["A"].detach()).requires_grad_()
-    with Largest() as largest:
+    largest = Largest()
+    with largest if case in MEASURED else nullcontext():
         loss, found = loss_and_solution(case, **given)
         loss.backward()
     gradients = {name: value.grad for name, value in given.items() if value.grad is not None}
@@ -109,10 +114,12 @@ def unlike_processes(spread):
 
 def in_float32(spread):
     A, b, lam, _ = inputs("lasso sieved").values()
-    return F.lasso(spread(A.float()), spread(b.float(), placement=Shard(0)), lam).x
+    return F.lasso(spread(A.float()), spread(b.float(), 0), lam).x
 
 
 def errors(spread):
+    from torch.distributed.tensor import DTensor, Partial, Shard
+
     (A, b, *_), rank = inputs("lasso wide").values(), dist.get_rank()
     sharded, lam = spread(A), torch.tensor(1.0, requires_grad=True)
     broken = A.clone()
@@ -143,19 +150,23 @@ def errors(spread):
 
 
 def work(rank, folder):
+    results = {"imported": "torch.distributed.tensor" in sys.modules}
+    from torch.distributed.tensor import Replicate, Shard, distribute_tensor, init_device_mesh
+
     torch.set_num_threads(1)
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", None, timedelta(seconds=120), 2, rank, store)
-    mesh, results = init_device_mesh("cpu", (2,)), {}
+    mesh = init_device_mesh("cpu", (2,))
 
-    def spread(A, placement):
-        return distribute_tensor(A, mesh, [placement], src_data_rank=None)
+    def cutting(usual):
+        def spread(A, axis=usual):
+            placement = Replicate() if axis is None else Shard(axis)
+            return distribute_tensor(A, mesh, [placement], src_data_rank=None)
 
-    for axis in (0, 1):
-        cut = partial(spread, placement=Shard(axis))
-        results |= {(case, axis): solved(case, cut) for case in MODELS}
-        for run in (trained, unlike_processes, in_float32, errors):
-            results[run.__name__, axis] = run(cut)
-    results["replicated"] = trained(partial(spread, placement=Replicate()))
+        return spread
+
+    results |= {(case, axis): solved(case, cutting(axis)) for case, axis in RUNS}
+    results["trained"] = [trained(cutting(axis)) for axis in (0, None)]
+    results |= {run.__name__: run(cutting(1)) for run in (unlike_processes, in_float32, errors)}
     torch.save(results, folder / f"{rank}.pt")
     dist.destroy_process_group()

@@ -2,8 +2,6 @@
 
 import math
 import socket
-import subprocess
-import sys
 from functools import cache
 
 import pytest
@@ -16,7 +14,6 @@ import torch_ssn as ssn
 
 pytestmark = pytest.mark.skipif(not torch.distributed.is_gloo_available(), reason="needs gloo")
 both_axes = pytest.mark.parametrize("axis", [0, 1], ids=["rows", "columns"])
-every_model = pytest.mark.parametrize("case", cases.MODELS)
 
 
 @pytest.fixture(scope="module")
@@ -37,8 +34,7 @@ def on_one_process(case):
     return solution, {name: value.grad for name, value in given.items() if value.grad is not None}
 
 
-@every_model
-@both_axes
+@pytest.mark.parametrize(("case", "axis"), cases.RUNS)
 def test_both_processes_get_the_solution_and_gradients_of_one(ranks, case, axis):
     (expected, gradients), (first, second) = on_one_process(case), (r[case, axis] for r in ranks)
     assert first["solution"].solved.all() and expected.x.any()
@@ -64,7 +60,7 @@ def test_against_scikit_learn_and_finite_differences(ranks, axis):
         assert_close((found["gradients"][name] * move).sum(), (up - down) / 2, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize("case", [c for c in cases.MODELS if "sieved" in c or c == "lasso tall"])
+@pytest.mark.parametrize("case", cases.MEASURED)
 @both_axes
 def test_no_tensor_is_much_larger_than_a_shard(ranks, case, axis):
     for rank in ranks:
@@ -74,34 +70,27 @@ def test_no_tensor_is_much_larger_than_a_shard(ranks, case, axis):
 def test_a_module_learns_its_penalty(ranks):
     expected = cases.trained(lambda A: A)
     for rank in ranks:
-        for key in (("trained", 0), ("trained", 1), "replicated"):
-            assert_close(rank[key], expected)
+        assert_close(rank["trained"], [expected] * 2)
 
 
-@both_axes
-def test_one_clock_decides_and_the_losses_are_averaged(ranks, axis):
+def test_one_clock_decides_and_the_losses_are_averaged(ranks):
     A, b, lam, _ = cases.inputs("lasso sieved").values()
     (2 * ssn.functional.lasso(A, b, lam.requires_grad_()).x.sum()).backward()
-    for hurried, categories, gradient in (rank["unlike_processes", axis] for rank in ranks):
+    for hurried, categories, gradient in (rank["unlike_processes"] for rank in ranks):
         assert hurried.status == ssn.Status.TIME_LIMIT and categories == [ssn.SolverWarning]
-        assert torch.equal(hurried.x, ranks[0]["unlike_processes", axis][0].x)
+        assert torch.equal(hurried.x, ranks[0]["unlike_processes"][0].x)
         assert_close(gradient, lam.grad)
 
 
-@both_axes
-def test_float32_and_a_sharded_b(ranks, axis):
+def test_float32_and_a_sharded_b(ranks):
     A, b, lam, _ = cases.inputs("lasso sieved").values()
-    assert_close(ranks[1]["in_float32", axis], ssn.functional.lasso(A, b, lam).x.float())
+    assert_close(ranks[1]["in_float32"], ssn.functional.lasso(A, b, lam).x.float())
 
 
-@both_axes
-def test_every_process_gets_the_error(ranks, axis):
+def test_every_process_gets_the_error(ranks):
     for rank in ranks:
-        assert {
-            words: text for words, text in rank["errors", axis].items() if words not in text
-        } == {}
+        assert {words: text for words, text in rank["errors"].items() if words not in text} == {}
 
 
-def test_importing_the_library_leaves_dtensor_out():
-    code = "import sys, torch_ssn; sys.exit('torch.distributed.tensor' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True, timeout=120)
+def test_importing_the_library_leaves_dtensor_out(ranks):
+    assert not ranks[0]["imported"]

@@ -18,7 +18,7 @@ from .._core import Status, geometric_mean, norm
 from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
-from ..operators._internal import BoundDense
+from ..operators._internal import BoundDense, sharded_part
 from .job import RUNNING, Job
 from .model import Model, Task, image_shape
 from .reduced import Face, is_dual, is_primal, reduced_form, slopes_of
@@ -43,6 +43,7 @@ from .working_sets import has_submatrices
 _SIEVE_COLUMNS, _SIEVE_COST = 1000, 3e5  # on less, a round's overhead exceeds what it saves
 _ROUND_OVERHEAD = 2e6  # of a sieve's round, in entries of a product
 _MOST_NEW = 500  # columns a round; with more, the working set's factorisation dominates
+_FEWEST_NEW = 200  # with fewer, the rounds multiply and the factorisations get no cheaper
 _ROUGH_MARGIN = 60  # a splitting's residual understates the error in the columns' prices
 _SUBMATRIX_ORDER = 64  # below it, a decomposition costs less than a round's overhead
 SUBMATRIX_SHARE = 0.8  # of the rows, beyond which the whole matrix is as cheap
@@ -102,6 +103,8 @@ def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
     model, (m, n) = task.model, task.model.K.size
     # As many columns as cost about as much to factor as the rest of a round.
     intake = min(int(2 * (n + min(_ROUND_OVERHEAD / m, n)) ** 0.5), _MOST_NEW)
+    if (sharded := sharded_part(model.K)) is not None:  # all share a round, and one factors
+        intake = min(intake, max(intake // len(sharded.view.sizes), _FEWEST_NEW))
     is_wide = n >= max(_SIEVE_COLUMNS, 2 * len(task.like) * intake) and model.K.cost >= _SIEVE_COST
     may_sieve = is_wide and model.Q is None and not job.is_within(Sieve.name)
     if may_sieve and can_sieve(model.p, task.like.device):
