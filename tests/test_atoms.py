@@ -62,6 +62,7 @@ def pixel_norms(order):
 CASES = {
     "squared": (atoms.SquaredL2(0.7, WEIGHTS), (N,), lambda x: 0.35 * WEIGHTS @ x**2),
     "exp": (atoms.Exp(0.7), (N,), lambda x: 0.7 * cp.sum(cp.exp(x))),
+    "entropy": (atoms.NegEntropy(0.7), (N,), lambda x: -0.7 * cp.sum(cp.entr(x))),
     "neg_log": (atoms.NegLog(0.7), (N,), lambda x: -0.7 * cp.sum(cp.log(x))),
     "log_sum_exp": (atoms.LogSumExp(3.0), (N,), lambda x: 3 * cp.log_sum_exp(x)),
     "huber": (atoms.Huber(0.6, 1.4, WEIGHTS), (N,), lambda x: 0.7 * WEIGHTS @ cp.huber(x, 0.6)),
@@ -129,6 +130,7 @@ CASES = {
 # Each gets a batch of three values, among them 0.
 BATCHED = {
     "exp": (atoms.Exp, (N,)),
+    "entropy": (atoms.NegEntropy, (N,)),
     "neg_log": (atoms.NegLog, (N,)),
     "log_sum_exp": (atoms.LogSumExp, (N,)),
     "huber": (lambda lam: atoms.Huber(lam + 0.5, lam), (N,)),

@@ -14,11 +14,20 @@ from torch import Tensor
 from .._core import ENTRYWISE, Frame, Input, Shape, anywhere, describe, is_varied, join, reshaped
 from .._solver import Model, Settings
 from ..atoms import Atom, Box, SquaredL2
-from ..atoms._internal import BlockSum, Clipped, OnOrthant, Shifted, Zero, parts_of, smoothed
+from ..atoms._internal import (
+    BlockSum,
+    Clipped,
+    Elastic,
+    OnOrthant,
+    Shifted,
+    Zero,
+    parts_of,
+    smoothed,
+)
 from ..operators import Identity, Operator
 from ..operators._internal import Grid
 from .convexity import convex_quadratic
-from .problem import Block, Problem, Term
+from .problem import Block, Constraint, Problem, Term
 
 
 @dataclass(frozen=True)
@@ -63,7 +72,7 @@ class _Row(NamedTuple):
 
 def compile_problem(problem: Problem, settings: Settings) -> Compiled:
     blocks = problem._blocks
-    rows = [_row(given.box, None, given.op, blocks) for given in problem.constraints]
+    rows = [_row(_sides(given), None, given.op, blocks) for given in problem.constraints]
     rows += [_row(term.atom, term.shift, term.op, blocks) for term in problem.terms]
     m, n = (sum(math.prod(part.shape) for part in parts) for parts in (rows, blocks.values()))
     frame = Frame.of(_inputs(blocks, rows), settings.compute_dtype, (m, n))
@@ -82,6 +91,7 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
                 K[len(g), column[name]] = op.bind(blocks[name].shape, frame)
             g.append(_bind(row.atom, row.shift, row.shape, frame))
     boxes = [atom for atom in g if isinstance(atom, Box)]
+    boxes += [atom.atom for atom in g if isinstance(atom, Elastic)]
 
     p = []
     for j, block in enumerate(blocks.values()):
@@ -116,6 +126,11 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
         mu = frame.tensor([[settings.smoothing]])
         model = model.replace(p=smoothed(model.p, mu), g=smoothed(model.g, mu))
     return Compiled(model, layout, _crossed(boxes, frame))
+
+
+def _sides(constraint: Constraint) -> Atom:
+    box, penalty = constraint.box, constraint.penalty
+    return box if penalty is None else Elastic(box, penalty)
 
 
 def _row(atom: Atom, shift: Any, op: Any, blocks: dict[Any, Block]) -> _Row:

@@ -23,10 +23,25 @@ class Term:
 
 
 class Constraint:
-    """lower ≤ op x ≤ upper. A side may be None or infinite; equal sides make an equality."""
+    """lower ≤ op x ≤ upper. A side may be None or infinite; equal sides make an equality.
 
-    def __init__(self, op: Any, lower: Any = None, upper: Any = None) -> None:
+    With a `penalty` w it is elastic: it may be violated, and the objective gains
+    Σ wᵢ (max(lowerᵢ − (op x)ᵢ, 0) + max((op x)ᵢ − upperᵢ, 0)).
+
+    Args:
+        op: A matrix, (..., m, n), an operator, None for the identity, or a dict of these by block.
+        lower: A number, or anything that broadcasts to (..., m).
+        upper: Likewise.
+        penalty: Likewise, and not negative. A row with an infinite penalty must hold.
+    """
+
+    def __init__(
+        self, op: Any, lower: Any = None, upper: Any = None, *, penalty: Any = None
+    ) -> None:
         self.op, self.box = _operators(op), Box(lower, upper)
+        self.penalty = None
+        if penalty is not None:
+            self.penalty = real_input(penalty, "penalty", nonnegative=True, allow_inf=True)
 
 
 def _operators(op: Any) -> Any:

@@ -3,6 +3,7 @@
 from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
 from ._base import Atom, Kink
 from ._box import Box, Nonnegative
+from ._entropy import NegEntropy
 from ._exp_cone import ExpCone
 from ._exponential import Exp, Logistic, LogSumExp
 from ._fused import Fused
@@ -45,6 +46,7 @@ __all__ = [
     "LogSumExp",
     "Logistic",
     "Max",
+    "NegEntropy",
     "NegLog",
     "NegLogDet",
     "Nonnegative",

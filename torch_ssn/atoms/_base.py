@@ -22,6 +22,8 @@ _RESTATEMENTS = (
     "domain_support",
     "recession",
     "_barrier",
+    "_domain",
+    "_far_out",
     "_shifted_prox",
     "_expansion",
 )
@@ -183,6 +185,14 @@ class Atom(Parametrized, ABC):
         if self.homogeneous and self.finite:
             return self.value(d).unsqueeze(-1), d
         return torch.zeros_like(d[:, :1]), torch.zeros_like(d)
+
+    def _domain(self) -> Atom:
+        """The set on which f is finite, or f itself if that has no simpler form."""
+        return self
+
+    def _far_out(self) -> Atom | None:
+        """The slope of f far along each direction, where that is neither f nor a box."""
+        return None
 
     # Working sets
 

@@ -81,6 +81,9 @@ class Shifted(Wrapper):
         inner = self.atom._barrier(like)
         return inner and ShiftedBarrier(inner, self.shift)
 
+    def _domain(self) -> Atom:
+        return Shifted(self.atom._domain(), self.shift)
+
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
         terms, excess = self.atom.domain_support(w)
         return torch.cat([terms, (w - excess) * self.shift], -1), excess
@@ -294,6 +297,8 @@ def clearance(atom: Atom, v: Tensor) -> Tensor:
         return torch.cat([clearance(part, block) for part, block in atom._with_blocks(v)], -1)
     if isinstance(atom, Shifted):
         return clearance(atom.atom, v - atom.shift).minimum(v.abs())
+    if isinstance(atom, Wrapper) and not atom.indicator and atom.atom.indicator:
+        return clearance(atom.atom, v)  # a set that may be left at a price
     size = v.abs()
     for side in (atom.lower, atom.upper) if isinstance(atom, Clipped) else atom.as_box() or ():
         size = size.minimum((v - side).abs_())

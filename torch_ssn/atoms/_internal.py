@@ -21,6 +21,7 @@ from ._calculus import (
 from ._cone_product import ConeProduct
 from ._decompositions import leading_eigenvectors, saturated, singular_values
 from ._discs import Discs
+from ._elastic import Elastic
 from ._gauge import as_kernel, dual_norm
 from ._l1 import soft_threshold, weigh
 from ._smoothing import Smoothable, smoothed
@@ -33,6 +34,7 @@ __all__ = [
     "Clipped",
     "ConeProduct",
     "Discs",
+    "Elastic",
     "Move",
     "OnOrthant",
     "Shifted",

@@ -80,6 +80,8 @@ def _far_out(atom: Atom, like: Tensor) -> Atom:
     if isinstance(atom, Shifted):
         return _far_out(atom.atom, like)
     atom, zero = smoothed(atom, None), like.new_zeros(1, 1)
+    if (known := atom._far_out()) is not None:
+        return known
     box = (atom.lower, atom.upper) if isinstance(atom, Clipped) else atom.as_box()
     if box is None and (atom.homogeneous or isinstance(atom, Smoothable | Zero)):
         return atom
@@ -95,4 +97,4 @@ def _domain(atom: Atom) -> Atom:
         return BlockSum(tuple(map(_domain, atom.parts)))
     if isinstance(atom, Clipped):
         return Box().replace(shape=atom.shape, lower=atom.lower, upper=atom.upper)
-    return Zero().replace(shape=atom.shape) if atom.finite else smoothed(atom, None)
+    return Zero().replace(shape=atom.shape) if atom.finite else smoothed(atom, None)._domain()

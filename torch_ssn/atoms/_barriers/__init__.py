@@ -2,7 +2,14 @@
 
 from .base import Barrier, ShiftedBarrier
 from .cones import SecondOrderBarrier, SemidefiniteBarrier
-from .entrywise import BoxBarrier, KinkBarrier, QuadraticBarrier, joined
+from .entrywise import (
+    BoxBarrier,
+    ElasticBarrier,
+    EntropyBarrier,
+    KinkBarrier,
+    QuadraticBarrier,
+    joined,
+)
 from .general import ProxBarrier
 from .nonsymmetric import NonsymmetricBarrier, on_triples, principal_axes
 from .proxes import (
@@ -18,6 +25,8 @@ from .proxes import (
 __all__ = [
     "Barrier",
     "BoxBarrier",
+    "ElasticBarrier",
+    "EntropyBarrier",
     "KinkBarrier",
     "NonsymmetricBarrier",
     "ProxBarrier",

@@ -138,6 +138,64 @@ def _folded(halves: Tensor) -> Tensor:
     return torch.add(*halves.chunk(2, -1))
 
 
+class ElasticBarrier(KinkBarrier):
+    """A penalty on leaving a box, as the sum of a part below it, one within it and one above."""
+
+    def __init__(self, lower: Tensor, upper: Tensor, penalty: Tensor, size: int) -> None:
+        lower, upper = without_huge(lower, upper)
+        # At no price one part does, and more would run apart.
+        lower, upper = lower.where(penalty > 0, -math.inf), upper.where(penalty > 0, math.inf)
+        price, zero, sizes = penalty.nan_to_num(posinf=0.0), torch.zeros_like(lower), (size,) * 3
+        below = zero.masked_fill(lower.isfinite() & (price > 0), -math.inf)
+        above = torch.zeros_like(upper).masked_fill(upper.isfinite() & (price > 0), math.inf)
+        self.lower, self.upper, self.size = lower + below, upper + above, size
+        self.sides, self.slopes = (lower, upper), join([-price, zero, price], sizes)
+        lowers, uppers = join([below, lower, zero], sizes), join([zero, upper, above], sizes)
+        self.box = BoxBarrier(lowers, uppers, 3 * size)
+        self.degree = self.box.degree
+
+    def centre(self, u: Tensor, step: Tensor, mu: Tensor) -> Tensor:
+        beyond, step = u - u.clamp(*self.sides), step.repeat(1, 3)
+        parts = self.box.centre(torch.cat([beyond, u, beyond], -1) - step * self.slopes, step, mu)
+        return self._thirds(parts).sum(1)
+
+    def compliance(self, rho: Tensor) -> Diagonal:
+        self.each = self._thirds(self.box.compliance(rho.repeat(1, 3)).entries)
+        total = self.each.sum(1)
+        self.shares = self.each / nonzero(total).unsqueeze(1)
+        return Diagonal(total)
+
+    def target(self, aim: Aim | None, predicted: Move | None) -> Tensor:
+        self.targets = self._thirds(self.box.target(aim, predicted) + self.slopes)
+        return (self.shares * self.targets).sum(1)
+
+    def move(self, dP: Tensor, force: Tensor) -> Move:
+        # By differences of the targets: their mean would round away what a soft part trades.
+        gaps = self.targets.unsqueeze(1) - self.targets.unsqueeze(2)
+        exchange = self.each * (self.shares.unsqueeze(1) * gaps).sum(2)
+        return self.box.move(exchange.addcmul_(self.shares, dP.unsqueeze(1)).flatten(1), force)
+
+    def _thirds(self, parts: Tensor) -> Tensor:
+        return parts.unflatten(-1, (3, self.size))
+
+
+class EntropyBarrier(BoxBarrier):
+    """The orthant's, with lam Σ xᵢ log xᵢ added."""
+
+    is_linear = False
+
+    def __init__(self, lam: Tensor, size: int) -> None:
+        zero = torch.zeros_like(lam[:1])
+        super().__init__(zero, zero + math.inf, size)
+        self.lam = lam
+
+    def compliance(self, rho: Tensor) -> Diagonal:
+        return super().compliance(rho + self.lam / self.slacks[:, 0])
+
+    def target(self, aim: Aim | None, predicted: Move | None) -> Tensor:
+        return super().target(aim, predicted) + self.lam * (1 + self.slacks[:, 0].log())
+
+
 class QuadraticBarrier(Barrier):
     """½ Σ curvatureᵢ xᵢ², which has no kink to round."""
 
@@ -169,7 +227,7 @@ class QuadraticBarrier(Barrier):
 
 def joined(parts: list[Barrier]) -> Barrier:
     """One barrier on all the blocks. Boxes merge, which saves operations."""
-    boxes = [part for part in parts if isinstance(part, BoxBarrier)]
+    boxes = [part for part in parts if type(part) is BoxBarrier]
     if len(boxes) < len(parts):
         return BarrierSum(tuple(parts))
     sizes = tuple(box.size for box in boxes)

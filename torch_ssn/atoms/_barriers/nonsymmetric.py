@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._core import dot, svd
 from ...jacobians import Jacobian, Segments
 from .base import Aim, Move
 from .cones import ConeBarrier
@@ -38,16 +39,16 @@ class NonsymmetricBarrier(ConeBarrier):
 
     def compliance(self, rho: Tensor) -> Jacobian:
         s, z = _triples(self.s), _triples(self.z)
-        self.root = torch.linalg.qr(self._hessian_root(s), mode="r").R
-        mu = _dot(s, z) / 3
+        self.root = _triangular(self._hessian_root(s))
+        mu = dot(s, z) / 3
         local_s, local_z = _times(self.root, s), self._local_force(z) / mu
         self.shadow = _times(self.root.mT, local_s)
         ds = local_s - mu * _times(self.root, self.cone._shadow(z))
         # Both differences are orthogonal to the other side's point, but for rounding.
-        ds = ds - local_s * _dot(ds, local_z) / 3
-        dz = local_z - local_s * 3 / _dot(local_s, local_s)
-        secant, across = _dot(ds, dz), torch.linalg.cross(local_s, ds)
-        rows = local_z / 3**0.5, dz * secant.rsqrt(), across * _dot(across, across).rsqrt()
+        ds = ds - local_s * dot(ds, local_z) / 3
+        dz = local_z - local_s * 3 / dot(local_s, local_s)
+        secant, across = dot(ds, dz), torch.linalg.cross(local_s, ds)
+        rows = local_z / 3**0.5, dz * secant.rsqrt(), across * dot(across, across).rsqrt()
         is_apart = secant > _CENTRED
         root = torch.where(is_apart.unsqueeze(-1), torch.stack(rows, -2) @ self.root, self.root)
         squares, axes = principal_axes(root)
@@ -62,7 +63,7 @@ class NonsymmetricBarrier(ConeBarrier):
             self.root, self._local_force(dz).unsqueeze(-1), upper=True
         )
         local = _times(self.root, ds)
-        length = _dot(local, local).sqrt() / _PROBE
+        length = dot(local, local).sqrt() / _PROBE
         probe = (ds / length).nan_to_num_(0, 0, 0)
         roots = self._hessian_root(_triples(self.s) + torch.stack([probe, -probe]))
         ahead, behind = (roots.mT @ (roots @ turned)).squeeze(-1)
@@ -94,7 +95,7 @@ class NonsymmetricBarrier(ConeBarrier):
 
 def principal_axes(root: Tensor) -> tuple[Tensor, Tensor]:
     """The falling eigenvalues of RᵀR and its eigenvectors, as rows. Forming it would lose them."""
-    _, singular, axes = torch.linalg.svd(root.nan_to_num(0, 0, 0), full_matrices=False)
+    _, singular, axes = svd(root.nan_to_num(0, 0, 0))
     return singular.square() + 0 * root.sum((-2, -1)).unsqueeze(-1), axes
 
 
@@ -109,8 +110,15 @@ def _triples(v: Tensor) -> Tensor:
     return v.unflatten(-1, (-1, 3))
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+def _triangular(root: Tensor) -> Tensor:
+    """The R of its QR decomposition, by Gram and Schmidt, for which the columns need no scaling."""
+    rows = []
+    for k in range(3):
+        column = root[..., k]
+        unit = (column * dot(column, column).rsqrt()).unsqueeze(-1)
+        rows.append((unit * root).sum(-2))
+        root = root - unit * rows[-1].unsqueeze(-2)
+    return torch.stack(rows, -2).triu()
 
 
 def _times(matrices: Tensor, v: Tensor) -> Tensor:
