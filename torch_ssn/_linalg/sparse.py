@@ -25,6 +25,11 @@ def to_host(tensor: Tensor) -> np.ndarray:
     return tensor.cpu().numpy().astype(np.float64, copy=False)
 
 
+def _up_to(count: int) -> np.ndarray:
+    """Places are numbered up to size², and on Windows NumPy 1 counts in 32 bits."""
+    return np.arange(count, dtype=np.int64)
+
+
 class Analysis:
     """The pattern, the values that stay fixed, and one factor per item."""
 
@@ -37,14 +42,14 @@ class Analysis:
         if system.Q is not None and (Q := system.Q.entries(system.sigma)) is not None:
             fixed.append((Q.rows.cpu().numpy(), Q.columns.cpu().numpy(), to_host(Q.values)))
 
-        entries, extras, size = [np.zeros(0, int)], [np.zeros(0, int)], n + m
+        entries, extras, size = [_up_to(0)], [_up_to(0)], n + m
         for start, part in segments:
             labels = part.labels[0].cpu().numpy()
             for _ in part.directions:
-                entries.append(start + np.arange(len(labels)))
+                entries.append(start + _up_to(len(labels)))
                 extras.append(size + labels)
                 size += part.count
-        entry, extra, every = np.concatenate(entries), np.concatenate(extras), np.arange(size)
+        entry, extra, every = np.concatenate(entries), np.concatenate(extras), _up_to(size)
         places = [(every, every), (entry, extra), (extra, entry), *(part[:2] for part in fixed)]
         keys, slots = np.unique(
             np.concatenate([j * size + i for i, j in places]), return_inverse=True
@@ -52,7 +57,7 @@ class Analysis:
         self.diagonal, self.left, self.right, *fixed_slots = np.split(
             slots, np.cumsum([len(i) for i, _ in places[:-1]])
         )
-        starts = np.searchsorted(keys, np.arange(size + 1) * size)
+        starts = np.searchsorted(keys, _up_to(size + 1) * size)
         numbers = np.arange(1.0, len(keys) + 1)
         self.pattern = scipy.sparse.csc_matrix((numbers, keys % size, starts), (size, size))
         self.fixed = sum(
@@ -142,8 +147,9 @@ class SparseLDL:
     def refined(self, a: Tensor, r: Tensor) -> Refined:
         n, m = self.n, self.m
         rhs, both = np.zeros((len(a), self.size)), np.empty((2, len(a), self.size))
-        rhs[:, :n], rhs[:, n : n + m] = to_host(a), to_host(r)
+        rhs[:, : n + m] = to_host(torch.cat([a, r], -1))
         for item, factor in enumerate(self.factors):
             both[:, item] = factor.solve(rhs[item])
-        parts = (part for own in both for part in (own[:, :n], -own[:, n : n + m]))
-        return Refined(*(torch.from_numpy(part).to(a) for part in parts))
+        both[..., n:] *= -1
+        back = torch.from_numpy(both).to(a)  # one transfer each way
+        return Refined(*(part for own in back for part in (own[:, :n], own[:, n : n + m])))

@@ -12,6 +12,7 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .._core import traits
 from .._core import (
     MATRIX,
     VECTOR,
@@ -129,7 +130,7 @@ class Sparse(Operator):
 
     def _product(self, transpose: bool, v: Tensor) -> Tensor:
         """The stored matrix, or its transpose, times v."""
-        has_kernel = v.device.type in ("cpu", "cuda") and v.numel() > 0 and self.values.numel() > 0
+        has_kernel = _has_csr(v.device) and v.numel() > 0 and self.values.numel() > 0
         if has_kernel and not is_tracked(self.values, v):
             return self._csr_product(transpose, v)
         if has_kernel and not is_tracked(self.values):
@@ -162,6 +163,12 @@ class Sparse(Operator):
             return self.pattern.matrix(self.values)
         pattern, order = self.pattern.transposed
         return pattern.matrix(_pick(self.values.detach(), order))
+
+
+def _has_csr(device: torch.device) -> bool:
+    """cuSPARSE adds in no fixed order, and PyTorch's deterministic mode lets that pass."""
+    own = traits(device)
+    return own.has_csr and (own.is_host or not torch.are_deterministic_algorithms_enabled())
 
 
 def _pick(values: Tensor, index: Tensor) -> Tensor:
