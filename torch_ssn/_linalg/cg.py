@@ -9,7 +9,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from .._core import dot
+from .._core import dot, traits
 from ..jacobians._internal import Factor
 from .stiff import stiff_rows
 from .system import LinearSolver, System
@@ -57,12 +57,13 @@ class DualCG(_Iterative):
 class PrimalCG(_Iterative):
     """Iterates on I + WᵀQW + (KW)ᵀH⁻¹KW, where WWᵀ = D."""
 
-    def __init__(self, system: System, W: Factor) -> None:
+    def __init__(self, system: System, W: Factor, use_host: bool = False) -> None:
         self.system, self.W, self.inverse = system, W, system.H.map(Tensor.reciprocal)
         curvature = system.K.squared(system.sigma).adjoint(self.inverse.diagonal())
         if system.Q is not None:
             curvature = curvature + system.Q.diagonal(system.sigma)
-        factored = stiff_rows(system, W, self.inverse.diagonal(), curvature)
+        use_host = use_host or traits(curvature.device).is_host
+        factored = stiff_rows(system, W, self.inverse.diagonal(), curvature) if use_host else None
         self.precondition = factored or W.preconditioner(curvature)
         # A residual in s matters less along the directions that D stretches beyond sigma.
         stretch = W.reduce_diagonal(

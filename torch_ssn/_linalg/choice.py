@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from .._core import traits
 from ..jacobians import Diagonal
 from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Dense
@@ -16,14 +17,18 @@ from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur
 from .gram import gram_cost
 from .sharded import sharded_solvers
 from .sparse import Analysis, SparseLDL
+from .stiff import has_short_rows
 from .system import STREAMING, DirectSolver, LinearSolver, System
 
-# Costs are per item, in multiplications of a large matrix product.
+# Costs are per item, in multiplications of a large matrix product on the host.
 _CG_STEP_OVERHEAD = 3e6  # the small operations of one step
 _CG_STEPS = 150  # more than is usual, because a factorisation is the more reliable
 _FEW_CG_STEPS = 40
 _HOST_OVERHEAD = 2e6
 _UNPACKING_OVERHEAD = 6e6
+_TRANSFER_OVERHEAD, _TRANSFER_PER_ENTRY = 4e6, 200  # ten waits of 20 µs; ten vectors at 8 GB/s
+_STIFF_ROWS_PER_ENTRY = 2e5  # to order and factor them
+_DIAGONAL_STEPS = 6000  # beyond them, a diagonal preconditioner has stalled
 _DENSE_ENTRIES = 1 << 27  # in all the matrices of one factorisation
 _LARGEST_GRAM = 1 << 20  # entries; picking from a larger one waits for memory
 _SPARSE_ROW = 30  # mean entries per row and column, above which a sparse factor fills in
@@ -50,11 +55,11 @@ def build_solver(system: System) -> LinearSolver:
     iterative = choice.iterative()
     rival = min(choice.direct(iterative.cost), key=lambda option: option.cost, default=None)
     if rival is None:
-        return iterative.build()
+        return choice.iterate(iterative, lambda solver: solver, math.inf)
     steps = _CG_STEPS * rival.cost / iterative.cost  # that cost as much as the factorisation
     if steps < _CG_STEPS and not (steps > _FEW_CG_STEPS and _is_mild(system)):
         return rival.build()
-    return CGThenDirect(iterative.build(), steps, rival.build)
+    return choice.iterate(iterative, lambda solver: CGThenDirect(solver, steps, rival.build), steps)
 
 
 def _is_mild(system: System) -> bool:
@@ -75,7 +80,7 @@ def _cheapest(options: list[_Option]) -> Any:
 
 class _Choice:
     def __init__(self, system: System, must_refine: bool = False) -> None:
-        self.must_refine = must_refine
+        self.must_refine, self.device = must_refine, traits(system.sigma.device)
         self.system, self.batch, (self.m, self.n) = system, len(system.sigma), system.K.size
         self.product = system.K.cost + (0 if system.Q is None else system.Q.cost)
         self.structure = self.n * system.D.cost + self.m * system.H.cost
@@ -89,7 +94,7 @@ class _Choice:
         return self.system.Q is None and self.m < self.W.width
 
     def iterative(self) -> _Option:
-        work = 2 * self.product + self.structure + 5 * (self.m + self.n)
+        work = (2 * self.product + self.structure + 5 * (self.m + self.n)) / self.device.speed
         cost = _CG_STEPS * (STREAMING * work + _CG_STEP_OVERHEAD / self.batch)
         return _Option(
             cost, lambda: DualCG(self.system) if self.dual else PrimalCG(self.system, self.W)
@@ -103,12 +108,12 @@ class _Choice:
         if preference == "sparse":
             analysis = Analysis.of(self.system)
             return [_Option(0, lambda: SparseLDL(self.system, analysis))] if analysis else []
-        on_host = preference == "auto" and self.system.sigma.device.type == "cpu"
-        known = self._sparse(rival, only_known=True) if on_host else []
+        may_be_sparse = preference == "auto"
+        known = self._sparse(rival, only_known=True) if may_be_sparse else []
         if known and known[0].cost < 3 * _HOST_OVERHEAD * min(1, 4 / self.batch):
             return known
-        options = list(self._dense())
-        if on_host and not known:
+        options = [_Option(cost / self.device.speed, build) for cost, build in self._dense()]
+        if may_be_sparse and not known:
             # Without a rival, many systems follow; each dense one would unpack the sparse matrix.
             unpacking = _UNPACKING_OVERHEAD / self.batch if rival == math.inf else 0
             dense = min((option.cost for option in options), default=math.inf)
@@ -116,6 +121,19 @@ class _Choice:
             if known and known[0].cost < unpacking:
                 return known
         return options + known
+
+    def iterate(self, iterative: _Option, then: Callable[[Any], Any], steps: float) -> LinearSolver:
+        """`then` of the iterative solver, which gives it `steps` steps.
+
+        Off the host, stiff rows go there only once the steps without them have cost as much.
+        """
+        solver, system, W = iterative.build(), self.system, self.W
+        if self.device.is_host or system.preference == "cg" or not isinstance(solver, PrimalCG):
+            return then(solver)
+        trial = min(_CG_STEPS * _STIFF_ROWS_PER_ENTRY * W.width / iterative.cost, _DIAGONAL_STEPS)
+        if trial >= steps or not has_short_rows(system, W):
+            return then(solver)
+        return CGThenDirect(solver, trial, lambda: then(PrimalCG(system, W, use_host=True)))
 
     def _dense(self) -> Iterator[_Option]:
         system, W, m, n = self.system, self.W, self.m, self.n
@@ -161,7 +179,10 @@ class _Choice:
         self, rival: float, dense: float = math.inf, only_known: bool = False
     ) -> list[_Option]:
         system, order = self.system, self.m + self.n
-        least = _HOST_OVERHEAD + 10 * STREAMING * (self.product + order)
+        overhead = _HOST_OVERHEAD
+        if not self.device.is_host:
+            overhead += _TRANSFER_OVERHEAD / self.batch + _TRANSFER_PER_ENTRY * order
+        least = overhead + 10 * STREAMING * (self.product + order)
         if (system.K if system.Q is None else system.Q).is_dense or min(rival, dense) < least:
             return []
         if self.product > 4 * _SPARSE_ROW * order and rival < math.inf and not only_known:
@@ -170,7 +191,7 @@ class _Choice:
         if analysis is None:
             return []
         if analysis.measured is not None:
-            cost = _HOST_OVERHEAD + STREAMING * (analysis.measured + 20 * analysis.pattern.nnz)
+            cost = overhead + STREAMING * (analysis.measured + 20 * analysis.pattern.nnz)
         elif order <= _SURELY_SMALL and rival == math.inf:
             cost = least  # try it; the first factorisation shows what it costs
         elif analysis.estimate <= _LARGEST_ENVELOPE:

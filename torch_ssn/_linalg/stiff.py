@@ -1,7 +1,8 @@
 """A preconditioner for short rows of K that carry a large weight, as the flat parts of an image do.
 
 Such rows tie their entries together, which no diagonal can express. They go into a sparse
-factorisation on the host, and all other rows enter by their diagonal.
+factorisation on the host, and all other rows enter by their diagonal. Off the host that costs a
+round trip in every step, so `choice` lets a diagonal preconditioner try first.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..jacobians._internal import Factor, ScaledColumns
+from ..operators import Operator
 from ..operators._internal import Grid
 from .host import HostFactor, envelope_multiplications
 from .sparse import to_host
@@ -24,13 +26,17 @@ _WEAK = 1e-6  # a coupling this small beside the diagonal is dropped
 _LARGEST_ENVELOPE = 2e10  # images are exempt, since a planar graph has little fill
 
 
+def has_short_rows(system: System, W: Factor) -> bool:
+    return isinstance(W, ScaledColumns) and bool(_short_rows(system)[0])
+
+
 def stiff_rows(
     system: System, W: Factor, weights: Tensor, curvature: Tensor
 ) -> Callable[[Tensor], Tensor] | None:
     """About (I + WᵀKᵀ diag(weights) KW)⁻¹; `curvature` is the diagonal between Wᵀ and W."""
     if not isinstance(W, ScaledColumns):
         return None
-    rows, on_image = system.K.cached("short rows", lambda: _short_rows(system))
+    rows, on_image = _short_rows(system)
     if not rows or not bool(curvature.isfinite().all() & W.roots.isfinite().all()):
         return None
     diagonal = 1 + W.reduce_diagonal(curvature)
@@ -66,7 +72,10 @@ def _item(
 
 def _short_rows(system: System) -> tuple[list[scipy.sparse.csc_matrix], bool]:
     """K with only its blocks of short rows, per item or shared, and whether all act on images."""
-    K, like = system.K, system.sigma
+    return system.K.cached("short rows", lambda: _find_short_rows(system.K, system.sigma))
+
+
+def _find_short_rows(K: Operator, like: Tensor) -> tuple[list[scipy.sparse.csc_matrix], bool]:
     grid = K if isinstance(K, Grid) else Grid((K,), ((0, 0),), K.size[:1], K.size[1:])
     short = {
         place: op

@@ -12,7 +12,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from .._core import traits
 from .._core import (
     MATRIX,
     VECTOR,
@@ -24,6 +23,7 @@ from .._core import (
     is_tracked,
     real_input,
     stored_coo,
+    traits,
 )
 from ._autograd import linear
 from ._base import Entries, Operator
