@@ -1,5 +1,6 @@
 """What can be shown about other devices without one, and the same models on CUDA if it is there."""
 
+import os
 import re
 from functools import cache
 from pathlib import Path
@@ -8,12 +9,14 @@ import pytest
 import torch
 import torchgen
 from instances import INSTANCES, covariance, points, tall, targets, weighed_sum
+from pretend import deterministic, pretend, tf32
 from support import close, route
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_ssn import functional as F
 from torch_ssn import nn
-from torch_ssn._core import devices
+
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # for its deterministic mode
 
 
 def results_of(instance):
@@ -38,6 +41,10 @@ CALLS = {name: results_of(instance) for name, instance in INSTANCES.items()} | {
     "loadings": lambda b, **s: F.sparse_pca(*covariance(b), 0.3, rank=2, **s).loadings,
     "labels": clusters,
 }
+# These raise on CUDA under `use_deterministic_algorithms`, in some supported release.
+UNORDERED = re.compile(
+    r"aten::(kthvalue|(nan)?median\.dim|put_?$|histc|\w*(pad|sampler)\w*_backward)"
+)
 DOUBLE = (torch.float64, torch.complex128)
 every_call = pytest.mark.parametrize("name", CALLS)
 
@@ -129,30 +136,31 @@ def test_the_checks_can_fail(meta_by_default):
 @every_call
 def test_tensors_follow_the_input_and_operations_have_cuda_kernels(name, request):
     expected = reference(name)
-    request.getfixturevalue("meta_by_default")
-    with Recorder() as recorder:
+    with deterministic(), pretend("cuda"), Recorder() as recorder:
+        request.getfixturevalue("meta_by_default")
         found = step(name, targets())
     for mine, theirs in zip(found, expected):
         close(mine, theirs)
     assert not [operation for operation in recorder.operations if not runs_on_cuda(*operation)]
+    assert not [operation for operation, _ in recorder.operations if UNORDERED.match(operation)]
 
 
 @every_call
 def test_float32_alone_is_enough(name):
-    with Recorder() as recorder:
-        found = step(name, targets(torch.float32), compute_dtype=torch.float32)
+    with pretend("mps"), Recorder() as recorder:
+        found = step(name, targets(torch.float32))
     if name != "sparse_qp":  # its factorisation runs on the host, in float64
         assert not [culprit for dtype, culprit in recorder.dtypes.items() if dtype in DOUBLE]
     for mine, theirs in zip(found, reference(name)):
         assert (mine - theirs).norm() <= 3e-3 * theirs.norm()
 
 
-def test_layers_on_a_device_without_float64(monkeypatch):
+def test_layers_on_a_device_without_float64():
     layer = nn.Lasso(0.5, weights=[1, 2, 1, 1, 1, 3], learn="lam", intercept=True, warm_start=True)
     assert layer.to("cpu").lam.dtype == torch.float64
-    monkeypatch.setitem(devices._TRAITS, "cpu", devices._TRAITS["mps"])
-    layer.to("cpu")
-    with Recorder() as recorder:
+    with pretend("mps"):
+        layer.to("cpu")
+    with pretend("mps"), Recorder() as recorder:
         layer.weights = [2, 1, 1, 1, 1, 1]
         layer.init_lam(*tall(targets(torch.float32)))
         layer(*tall(targets(torch.float32))).sum().backward()
@@ -163,6 +171,8 @@ def test_layers_on_a_device_without_float64(monkeypatch):
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 @every_call
 def test_cuda_agrees_with_the_cpu(name, dtype):
-    found = step(name, targets(dtype, "cuda"), compute_dtype=dtype)
-    for mine, theirs in zip(found, reference(name)):
+    expected = reference(name)
+    with deterministic(), tf32():
+        found = step(name, targets(dtype, "cuda"), compute_dtype=dtype)
+    for mine, theirs in zip(found, expected):
         assert mine.is_cuda and (mine.cpu() - theirs).norm() <= 3e-3 * theirs.norm()
