@@ -58,6 +58,14 @@ def two_tasks(b):
     return like(b, A), torch.stack([b, b.flip(-1)], -1)
 
 
+def three_classes(b):
+    return labelled(b)[0], (b > 0).long() + (b > 1)
+
+
+def counts(b):
+    return like(b, A), b.square()
+
+
 def underdetermined(b):
     return like(b, A.T), b[..., :6]
 
@@ -106,6 +114,9 @@ INSTANCES = {
     "cg": Instance(nn.Lasso, tall, {"lam": 1.0, "linear_solver": "cg"}),
     "alpdsn": Instance(nn.Lasso, tall, {"lam": 1.0, "method": "alpdsn"}),
     "multi_task": Instance(nn.MultiTaskLasso, two_tasks, {"lam": 2.0, "intercept": True}),
+    "multinomial": Instance(nn.MultinomialLasso, three_classes, {"lam": 0.4, "intercept": True}),
+    "poisson": Instance(nn.PoissonLasso, counts, {"lam": 2.0, "intercept": True}),
+    "quantile": Instance(nn.QuantileLasso, tall, {"lam": 0.6, "quantile": 0.3}),
     "basis_pursuit": Instance(nn.BasisPursuit, underdetermined),
     "bpdn": Instance(nn.BPDN, underdetermined, {"rho": 1.0}),
     "l1_ball": Instance(nn.L1BallRegression, tall, {"radius": 3.0}),

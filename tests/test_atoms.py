@@ -65,6 +65,28 @@ CASES = {
     "entropy": (atoms.NegEntropy(0.7), (N,), lambda x: -0.7 * cp.sum(cp.entr(x))),
     "neg_log": (atoms.NegLog(0.7), (N,), lambda x: -0.7 * cp.sum(cp.log(x))),
     "log_sum_exp": (atoms.LogSumExp(3.0), (N,), lambda x: 3 * cp.log_sum_exp(x)),
+    "log_sum_exp_rows": (
+        atoms.LogSumExp(3.0, WEIGHTS[:3], dim=-1),
+        (3, 4),
+        lambda x: 3 * WEIGHTS[:3] @ cp.log_sum_exp(x, axis=1),
+    ),
+    "log_sum_exp_pixels": (
+        atoms.LogSumExp(2.0, PIXELS, dim=0),
+        (2, 3, 2),
+        lambda x: 2 * PIXELS.ravel() @ cp.log_sum_exp(cp.reshape(x, (2, 6), order="C"), axis=0),
+    ),
+    "pinball": (
+        atoms.Pinball(0.3, 1.4, WEIGHTS),
+        (N,),
+        lambda x: 1.4 * WEIGHTS @ cp.maximum(0.3 * x, -0.7 * x),
+    ),
+    "hinge": (
+        atoms.Hinge(LABELS, 1.4, WEIGHTS),
+        (N,),
+        lambda x: 1.4 * WEIGHTS @ cp.pos(1 - cp.multiply(LABELS, x)),
+    ),
+    "rising": (atoms.Monotone(), (N,), lambda x: indicator([cp.diff(x) >= 0])),
+    "falling": (atoms.Monotone(decreasing=True), (N,), lambda x: indicator([cp.diff(x) <= 0])),
     "huber": (atoms.Huber(0.6, 1.4, WEIGHTS), (N,), lambda x: 0.7 * WEIGHTS @ cp.huber(x, 0.6)),
     "logistic": (
         atoms.Logistic(LABELS, 4.0, WEIGHTS),
@@ -133,6 +155,9 @@ BATCHED = {
     "entropy": (atoms.NegEntropy, (N,)),
     "neg_log": (atoms.NegLog, (N,)),
     "log_sum_exp": (atoms.LogSumExp, (N,)),
+    "log_sum_exp_slices": (lambda lam: atoms.LogSumExp(lam, dim=1), (2, 3, 2)),
+    "pinball": (lambda lam: atoms.Pinball(lam / 2, lam), (N,)),
+    "hinge": (lambda lam: atoms.Hinge(lam=lam), (N,)),
     "huber": (lambda lam: atoms.Huber(lam + 0.5, lam), (N,)),
     "logistic": (lambda lam: atoms.Logistic(lam=lam), (N,)),
     "l2": (atoms.L2, (N,)),

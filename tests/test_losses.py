@@ -1,4 +1,4 @@
-"""The multi-task Lasso."""
+"""The multi-task, multinomial, Poisson and quantile Lasso."""
 
 import math
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from torch_ssn import functional as F
 from torch_ssn import nn
 
 WEIGHTS = np.array([1.0, 0.5, 1.5, 2.0, 1.2, 3.0])
+TRUTH = np.array([[1.2, -0.8, 0], [-0.7, 0.3, 1], [0.5, 1, -1.1]])
 
 
 @dataclass
@@ -31,7 +32,7 @@ class Family:
     def data(self, m=24, n=6, seed=0):
         rng = np.random.default_rng(seed)
         A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.7)
-        scores = A[:, :3] @ rng.normal(size=(3, 3)) + 0.7 * rng.normal(size=(m, 3))
+        scores = A[:, :3] @ TRUTH + 0.7 * rng.normal(size=(m, 3))
         return tensor(A), tensor(self.draw(scores))
 
     @property
@@ -74,6 +75,26 @@ FAMILIES = {
         lambda fit, B: cp.sum(cp.square(fit - B), axis=1) / 2,
         row_norm=2,
     ),
+    "multinomial": Family(
+        nn.MultinomialLasso,
+        "multinomial",
+        lambda scores: scores.argmax(-1),
+        lambda fit, y: cp.log_sum_exp(fit, axis=1) - fit[np.arange(len(y)), y.astype(int)],
+        row_norm=1,
+    ),
+    "poisson": Family(
+        nn.PoissonLasso,
+        "poisson",
+        lambda scores: np.exp(scores[:, 0] / 2 + 0.5).round(),
+        lambda fit, y: cp.exp(fit) - cp.multiply(y, fit),
+    ),
+    "quantile": Family(
+        nn.QuantileLasso,
+        "quantile",
+        lambda scores: scores[:, 0] + 2,
+        lambda fit, b, quantile: cp.maximum(quantile * (b - fit), (quantile - 1) * (b - fit)),
+        reals={"quantile": 0.31},
+    ),
 }
 SHARES = np.arange(24) % 4 / 1.7
 OPTIONS = {
@@ -103,7 +124,8 @@ def test_gradients(family):
     A, b = family.data()
     inputs = {"A": A, "lam": 0.9, "weights": WEIGHTS, "sample_weight": SHARES + 0.3, **family.reals}
     check_gradients(partial(family, b=b, intercept=True, **TIGHT), inputs)
-    check_gradients(partial(family, A, lam=0.9, intercept=True, **TIGHT), {"b": b + 0.5})
+    if family.loss != "multinomial":
+        check_gradients(partial(family, A, lam=0.9, intercept=True, **TIGHT), {"b": b + 0.5})
 
 
 def test_a_batch_is_its_items(family):

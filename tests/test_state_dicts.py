@@ -74,6 +74,9 @@ SAVED = {
     ),
     "denoising": (LAM, {"lam": 0.8}),
     "multi_task": (LAM, {"lam": 0.8}),
+    "multinomial": (LAM, {"lam": 0.8}),
+    "poisson": (LAM, {"lam": 0.8}),
+    "quantile": (LAM, {"lam": 0.8}),
 }
 
 

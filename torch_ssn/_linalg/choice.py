@@ -13,12 +13,13 @@ from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Dense
 from ..operators._internal import sharded_part
 from .cg import CGThenDirect, DualCG, PrimalCG
-from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur
+from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur, WeightedSchur
 from .gram import gram_cost
 from .sharded import sharded_solvers
 from .sparse import Analysis, SparseLDL
 from .stiff import has_short_rows
 from .system import STREAMING, DirectSolver, LinearSolver, System
+from .weighted import by_columns, has_costly_root
 
 # Costs are per item, in multiplications of a large matrix product on the host.
 _CG_STEP_OVERHEAD = 3e6  # the small operations of one step
@@ -147,8 +148,16 @@ class _Choice:
         else:
             entries = W.support.shape[-1] * (m if system.Q is None else m + n)
             forming = STREAMING * entries * system.H.cost
-        if entries + order**2 <= _DENSE_ENTRIES:
-            solver = DualSchur if self.dual else PrimalSchur
+        product = None if self.dual or W.support is None else by_columns(system.K, system.H)
+        if product is not None:
+            rows, size = product.op.size[0], W.support.shape[-1]
+            share = 1 / product.count + has_costly_root(system.H)  # of the pairs that meet
+            if 3 * size * (rows + size) <= _DENSE_ENTRIES:
+                cost = size * (3 * STREAMING * (rows + size) + share * rows * size) + order**3 / 3
+                yield _Option(cost, lambda: WeightedSchur(system, W))
+        elif entries + order**2 <= _DENSE_ENTRIES:
+            primal = WeightedSchur if has_costly_root(system.H) else PrimalSchur
+            solver = DualSchur if self.dual else primal
             yield _Option(forming + order * m * W.width + order**3 / 3, lambda: solver(system, W))
         if isinstance(W, ScaledColumns) and self._shares_gram(W):
             yield _Option(order**3 / 3, lambda: NormalSchur.of_shared_matrix(system, W))
@@ -183,7 +192,9 @@ class _Choice:
         if not self.device.is_host:
             overhead += _TRANSFER_OVERHEAD / self.batch + _TRANSFER_PER_ENTRY * order
         least = overhead + 10 * STREAMING * (self.product + order)
-        if (system.K if system.Q is None else system.Q).is_dense or min(rival, dense) < least:
+        product = by_columns(system.K, system.H)
+        K = system.K if product is None else product.op  # A ⊗ I fills in as A does
+        if (K if system.Q is None else system.Q).is_dense or min(rival, dense) < least:
             return []
         if self.product > 4 * _SPARSE_ROW * order and rival < math.inf and not only_known:
             return []

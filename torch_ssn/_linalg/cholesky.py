@@ -13,6 +13,7 @@ from ..jacobians._internal import Factor, ScaledColumns
 from ..operators import Operator
 from .gram import weighted_gram
 from .system import Refined, System
+from .weighted import gram_on
 
 _REFINED = 1e-5  # the relative residual that ends refinement
 _MOST_REFINEMENTS = 6
@@ -51,6 +52,45 @@ class PrimalSchur:
         s = self.cholesky.solve(W.reduce(force if Q is None else force - Q.forward(dx)) - s)
         more_x, more_y = W.expand(s), -self.root.apply(times(s, self.image))
         return Refined(dx + more_x, dy + more_y, more_x, more_y)
+
+
+class WeightedSchur:
+    """`PrimalSchur` without a root of H, and without KW where K is A ⊗ I."""
+
+    name = "dense"
+
+    def __init__(self, system: System, W: Factor) -> None:
+        self.system, self.W, self.inverse = system, W, system.H.map(Tensor.reciprocal)
+        if W.support is None:
+            image = _image(system.K, W, system.sigma)
+            matrix = self.inverse.apply(image.transpose(0, 1)).transpose(0, 1) @ image.mT
+        else:
+            index = W.support.expand(len(system.sigma), -1)
+            gram = gram_on(system.K, self.inverse, index, system.sigma).transpose(0, 1)
+            matrix = W.reduce_support(W.reduce_support(gram).transpose(0, 2)).transpose(0, 1)
+        if system.Q is not None:
+            matrix = matrix + _congruence(system.Q, W, system.sigma)
+        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.cholesky = Cholesky(matrix)
+
+    def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        return self._solve(a, r)[1:]
+
+    def refined(self, a: Tensor, r: Tensor) -> Refined:
+        K, Q, W = self.system.K, self.system.Q, self.W
+        s, dx, dy = self._solve(a, r)
+        force = a + K.adjoint(dy)
+        more_x = W.expand(
+            self.cholesky.solve(W.reduce(force if Q is None else force - Q.forward(dx)) - s)
+        )
+        more_y = -self.inverse.apply(K.forward(more_x))
+        return Refined(dx + more_x, dy + more_y, more_x, more_y)
+
+    def _solve(self, a: Tensor, r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        K = self.system.K
+        s = self.cholesky.solve(self.W.reduce(a + K.adjoint(self.inverse.apply(r))))
+        dx = self.W.expand(s)
+        return s, dx, self.inverse.apply(r - K.forward(dx))
 
 
 class NormalSchur:

@@ -5,15 +5,18 @@ from ._base import Atom, Kink
 from ._box import Box, Nonnegative
 from ._entropy import NegEntropy
 from ._exp_cone import ExpCone
-from ._exponential import Exp, Logistic, LogSumExp
+from ._exponential import Exp, Logistic
 from ._fused import Fused
 from ._group import Group, SparseGroup
 from ._huber import Huber
+from ._kinked import Hinge, Pinball
 from ._l1 import L1
 from ._l2 import L2, Frobenius, L2Ball
 from ._linf import L1Ball, Linf, LinfBall
+from ._log_sum_exp import LogSumExp
 from ._logarithm import NegLog, NegLogDet
 from ._mixed import L12, L1Inf
+from ._monotone import Monotone
 from ._power_cone import PowerCone
 from ._second_order import SOC
 from ._semidefinite import PSD, Fantope
@@ -33,6 +36,7 @@ __all__ = [
     "Frobenius",
     "Fused",
     "Group",
+    "Hinge",
     "Huber",
     "Kink",
     "L1",
@@ -46,12 +50,14 @@ __all__ = [
     "LogSumExp",
     "Logistic",
     "Max",
+    "Monotone",
     "NegEntropy",
     "NegLog",
     "NegLogDet",
     "Nonnegative",
     "Nuclear",
     "PSD",
+    "Pinball",
     "PowerCone",
     "SCALAR",
     "SOC",

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import real_input
+from .._core import anywhere, real_input
 from ..jacobians import Segments
 from ._base import Atom
 
@@ -27,6 +27,14 @@ class Indicator(Atom):
 
     def value(self, x: Tensor) -> Tensor:
         return x.new_zeros(len(x))
+
+
+def sign_labels(labels: Any) -> Any:
+    """A classifier's labels, checked; 1 for None."""
+    labels = real_input(1.0 if labels is None else labels, "labels")
+    if anywhere((labels != 1) & (labels != -1)):
+        raise ValueError("labels must be 1 or -1; for labels y of 0 and 1, pass 2 * y - 1")
+    return labels
 
 
 def signs_of(u: Tensor) -> Tensor:

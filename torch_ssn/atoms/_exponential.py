@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, softplus
 
-from .._core import ENTRYWISE, SCALAR, Frame, Shape, anywhere, nonzero, optional_weights, real_input
-from ..jacobians import Diagonal, Eigenbasis, Jacobian
-from ._common import Penalty
+from .._core import ENTRYWISE, SCALAR, Frame, Shape, optional_weights
+from ..jacobians import Diagonal, Jacobian
+from ._common import Penalty, sign_labels
 
 # The starting points are within log 2 of the root, and a step takes an error e to about e²/2.
 _STEPS = 5
 
 
-def _polish(newton_step: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:
+def polish(newton_step: Callable[[Tensor], Tensor], start: Tensor, steps: int) -> Tensor:
     """Iterate to a root. Two more steps from there give autograd its first three derivatives."""
     x = start
     with torch.no_grad():
@@ -36,18 +36,18 @@ def _near_root(u: Tensor, strength: Tensor) -> Tensor:
     return torch.where(exponent > 0, pull.log() - log_strength, u - pull)
 
 
-def _scaled_exp(factor: Tensor, x: Tensor) -> Tensor:
+def scaled_exp(factor: Tensor, x: Tensor) -> Tensor:
     """factor·eˣ, which is 0 for a factor of 0 even if eˣ overflows."""
     overflow = (factor == 0) & (x > math.log(torch.finfo(x.dtype).max) / 2)
     return factor * x.masked_fill(overflow, 0.0).exp()
 
 
-def _exp_prox(u: Tensor, strength: Tensor) -> Tensor:
+def exp_prox(u: Tensor, strength: Tensor) -> Tensor:
     def newton_step(x: Tensor) -> Tensor:
-        pull = _scaled_exp(strength, x)
+        pull = scaled_exp(strength, x)
         return x - (x - u + pull) / (1 + pull)
 
-    return _polish(newton_step, _near_root(u, strength), _STEPS)
+    return polish(newton_step, _near_root(u, strength), _STEPS)
 
 
 class Exp(Penalty):
@@ -57,12 +57,12 @@ class Exp(Penalty):
     separable = True
 
     def value(self, x: Tensor) -> Tensor:
-        return _scaled_exp(self.lam, x).sum(-1)
+        return scaled_exp(self.lam, x).sum(-1)
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         strength = step * self.lam
-        x = _exp_prox(u, strength)
-        return x, Diagonal((1 + _scaled_exp(strength, x)).reciprocal())
+        x = exp_prox(u, strength)
+        return x, Diagonal((1 + scaled_exp(strength, x)).reciprocal())
 
 
 class Logistic(Penalty):
@@ -73,10 +73,7 @@ class Logistic(Penalty):
 
     def __init__(self, labels: Any = None, lam: Any = 1.0, weights: Any = None) -> None:
         super().__init__(lam)
-        labels = real_input(1.0 if labels is None else labels, "labels")
-        if anywhere((labels != 1) & (labels != -1)):
-            raise ValueError("labels must be 1 or -1; for labels y of 0 and 1, pass 2 * y - 1")
-        self.labels, self.weights = labels, optional_weights(weights)
+        self.labels, self.weights = sign_labels(labels), optional_weights(weights)
 
     def bind(self, shape: Shape, frame: Frame) -> Logistic:
         bound = super().bind(shape, frame)
@@ -103,7 +100,7 @@ class Logistic(Penalty):
             slope = torch.addcmul(pull + 1, pull, sigmoid, value=-1)
             return torch.addcdiv(s, target - s - pull, slope)
 
-        s = _polish(newton_step, _near_root(target, strength), _STEPS)
+        s = polish(newton_step, _near_root(target, strength), _STEPS)
         return self.labels * torch.where(mirrored, s, -s)
 
     def curvature(self) -> Tensor:
@@ -114,68 +111,3 @@ class Logistic(Penalty):
 
     def _scale(self) -> Tensor:
         return self.lam if self.weights is None else self.lam * self.weights
-
-
-class LogSumExp(Penalty):
-    """lam log Σ exp(xᵢ). Its Jacobian is dense, so a Newton step costs O(n³)."""
-
-    parameters = {"lam": SCALAR}
-
-    def value(self, x: Tensor) -> Tensor:
-        return (self.lam * x.logsumexp(-1, keepdim=True)).squeeze(-1)
-
-    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
-        strength = step * self.lam
-        x, offset = self._solve(u, strength)
-        diagonal, left, right = _inverse_hessian(x.detach().softmax(-1), strength.detach())
-        return x + offset, Eigenbasis.of(diagonal.diag_embed() + left[:, :, None] * right[:, None])
-
-    def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        return torch.add(*self._solve(u, step * self.lam))
-
-    def curvature(self) -> Tensor:
-        return self.lam / 2
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return self.lam * x.softmax(-1)
-
-    @staticmethod
-    def _solve(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
-        """The prox less an offset, and that offset. Apart, they keep the softmax accurate."""
-        start, offset = _softmax_root(u, strength)
-        u = u - offset
-
-        def newton_step(x: Tensor) -> Tensor:
-            shares = x.softmax(-1)
-            diagonal, left, right = _inverse_hessian(shares, strength)
-            residual = x - u + strength * shares
-            return x - diagonal * residual - left * (right * residual).sum(-1, keepdim=True)
-
-        return _polish(newton_step, start, 2), offset
-
-
-def _inverse_hessian(shares: Tensor, strength: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(I + strength (diag(p) − ppᵀ))⁻¹ for the softmax p, as diag(d) + left rightᵀ."""
-    diagonal = (1 + strength * shares).reciprocal()
-    damped = diagonal * shares
-    return diagonal, strength * damped, damped / damped.sum(-1, keepdim=True)
-
-
-@torch.no_grad()
-def _softmax_root(u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
-    """Nearly the root of x + strength·softmax(x) = u, as x − max x and max x."""
-    # With y = x − level this is y + eʸ = u − level and Σeʸ = strength. The sum is convex in the
-    # level, so Newton's method climbs to the root from any level below it.
-    total, one, eps = nonzero(strength), u.new_ones(1, 1), torch.finfo(u.dtype).eps
-    level = u.logsumexp(-1, keepdim=True) - total - total.log()
-    while True:
-        y = _exp_prox(u - level, one)
-        pulls = y.exp()
-        rise = (pulls.sum(-1, keepdim=True) - total) / (pulls / (1 + pulls)).sum(-1, keepdim=True)
-        climbing = rise > eps**0.5 + 8 * eps * (level.abs() + total)
-        if not climbing.any():
-            break
-        level = torch.where(climbing, level + rise, level)
-    top = y.amax(-1, keepdim=True)
-    idle = strength == 0
-    return torch.where(idle, u, y - top), (level + top).masked_fill(idle, 0.0)

@@ -24,6 +24,8 @@ from ._discs import Discs
 from ._elastic import Elastic
 from ._gauge import as_kernel, dual_norm
 from ._l1 import soft_threshold, weigh
+from ._log_sum_exp import CrossEntropy
+from ._poisson import Poisson
 from ._smoothing import Smoothable, smoothed
 from ._traced import traced
 
@@ -33,10 +35,12 @@ __all__ = [
     "BlockSum",
     "Clipped",
     "ConeProduct",
+    "CrossEntropy",
     "Discs",
     "Elastic",
     "Move",
     "OnOrthant",
+    "Poisson",
     "Shifted",
     "Smoothable",
     "Zero",

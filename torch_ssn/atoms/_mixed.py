@@ -2,64 +2,40 @@
 
 from __future__ import annotations
 
-import math
 import operator
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._core import (
-    ENTRYWISE,
-    SCALAR,
     Frame,
-    Input,
     Shape,
     all_finite,
-    describe,
     nonzero,
     optional_weights,
     safe_sqrt,
     take,
 )
 from ..jacobians import Jacobian, Slices
-from ._common import Penalty
-from ._l1 import survives, weigh
+from ._l1 import survives
 from ._l2 import shrinkage
 from ._linf import project_l1_ball
+from ._over_slices import OverSlices
 
 
-class _SliceNorms(Penalty):
-    """Works on views (B, before, length, after), in which a slice runs along the third axis."""
-
-    parameters = {"lam": SCALAR}
+class _SliceNorms(OverSlices):
     sign_symmetric = homogeneous = True
-    layout: tuple[int, int, int]
     labels: Tensor
 
     def __init__(self, lam: Any = 1.0, weights: Any = None, dim: int = -1) -> None:
-        super().__init__(lam)
-        self.weights = optional_weights(weights, allow_inf=True)
-        self.finite, self.dim = all_finite(self.weights), operator.index(dim)
-
-    def inputs(self, shape: Shape) -> Iterator[Input]:
-        yield from super().inputs(shape)
-        if self.weights is not None:
-            before, after = self._around(shape)
-            yield describe("weights", self.weights, ENTRYWISE, before + after, is_data=False)
+        super().__init__(lam, optional_weights(weights, allow_inf=True), operator.index(dim))
+        self.finite = all_finite(self.weights)
 
     def bind(self, shape: Shape, frame: Frame) -> Any:
-        before, after = self._around(shape)
         bound = super().bind(shape, frame)
-        bound.layout = (math.prod(before), shape[self.dim], math.prod(after))
-        if self.weights is not None:
-            bound.weights = frame.flatten(self.weights, ENTRYWISE, before + after)
         bound.labels = bound._slice_labels(frame.device)
         return bound
-
-    def tie(self, values: Tensor) -> Tensor:
-        return self._spread(self._view(values).mean(-2, keepdim=True))
 
     def widen(self, chosen: Tensor) -> Tensor:
         return self._spread(self._view(chosen[None]).any(-2, keepdim=True))[0]
@@ -80,32 +56,6 @@ class _SliceNorms(Penalty):
     def _slice_labels(self, device: torch.device) -> Tensor:
         slices = torch.arange(self.layout[0] * self.layout[2], device=device)
         return self._spread(self._per_slice(slices[None]))
-
-    def _around(self, shape: Shape) -> tuple[Shape, Shape]:
-        if not -len(shape) <= self.dim < len(shape):
-            raise ValueError(f"dim is {self.dim}, but the argument has shape {shape}")
-        axis = self.dim % len(shape)
-        return shape[:axis], shape[axis + 1 :]
-
-    def _view(self, v: Tensor) -> Tensor:
-        return v.unflatten(-1, (1, 1, 1) if v.shape[-1] == 1 else self.layout)
-
-    def _per_slice(self, v: Tensor) -> Tensor:
-        return v.unflatten(-1, (1 if v.shape[-1] == 1 else self.layout[0], 1, -1))
-
-    def _spread(self, per_slice: Tensor) -> Tensor:
-        return per_slice.expand(-1, *self.layout).flatten(1)
-
-    def _penalty(self) -> Tensor:
-        if torch.is_grad_enabled():
-            return self._per_slice(weigh(self.lam, self.weights))
-        return self.cached("penalty", lambda: self._per_slice(weigh(self.lam, self.weights)))
-
-    def _threshold(self, step: Tensor) -> Tensor:
-        return self._view(step)[:, :, :1] * self._penalty()
-
-    def _total(self, norms: Tensor) -> Tensor:
-        return (self._penalty().nan_to_num(posinf=0.0) * norms).flatten(1).sum(-1)
 
     def _jacobian(self, base: Tensor, direction: Tensor, eigenvalue: Tensor) -> Slices:
         base, eigenvalue = (self._spread(t.to(direction.dtype)) for t in (base, eigenvalue))

@@ -33,12 +33,18 @@ def run_totals(values: Tensor, labels: Tensor) -> Tensor:
 
 @torch.no_grad()
 def find_jumps(
-    sums: Tensor, sizes: Tensor, allowed: Tensor, penalty: Tensor | None, guess: Tensor | None
+    sums: Tensor,
+    sizes: Tensor,
+    allowed: Tensor,
+    penalty: Tensor | None,
+    guess: Tensor | None,
+    cuts: Tensor | None = None,
 ) -> Tensor:
     """The sign of the jump after each entry of the fit to sums/sizes, weighted by `sizes`.
 
     A jump costs `penalty` times its height; with None, falls are free and rises are forbidden. The
-    fit may jump only where `allowed`, which is false after the last entry.
+    fit may jump only where `allowed`, which is false after the last entry. Without a penalty,
+    `cuts` marks the entries after which an independent fit begins.
     """
     jumps = torch.zeros_like(sums) if guess is None else (guess * allowed).to(sums.dtype)
     patience = 0 if guess is None else _PATIENCE
@@ -48,7 +54,7 @@ def find_jumps(
     slack = torch.finfo(sums.dtype).eps * sums.abs().sum(-1, keepdim=True)
     reach = torch.where(allowed, slack if penalty is None else penalty + slack, torch.inf)
     for passes in count(1):
-        contacts = jumps != 0
+        contacts = jumps != 0 if cuts is None else cuts | (jumps != 0)
         labels = run_labels(contacts)
         pulled = (
             sums if penalty is None else torch.addcmul(sums, penalty, jumps - jumps.roll(1, -1))

@@ -5,10 +5,12 @@ from ._constrained import BPDNSolution, basis_pursuit, bpdn, l1_ball_regression
 from ._graphical import graphical_lasso
 from ._imaging import tv_restore
 from ._lambda_max import lambda_max
+from ._likelihoods import multinomial_lasso, poisson_lasso
 from ._low_rank import matrix_completion, robust_pca, tensor_completion, tensor_correction
 from ._multi_task import multi_task_lasso
 from ._paths import Path, lam_path, rho_path
 from ._programs import conic, lp, qp
+from ._quantile import quantile_lasso
 from ._regression import (
     elastic_net,
     fused_lasso,
@@ -45,8 +47,11 @@ __all__ = [
     "logistic_lasso",
     "matrix_completion",
     "multi_task_lasso",
+    "multinomial_lasso",
     "lp",
+    "poisson_lasso",
     "qp",
+    "quantile_lasso",
     "rho_path",
     "robust_pca",
     "slope",

@@ -88,16 +88,19 @@ class Design:
         design.frame = dataclasses.replace(self.frame, dtype=dtype or self.frame.dtype)
         return design
 
+    def shares(self) -> Tensor:
+        """The rows' weights, scaled to sum to 1."""
+        share = self.frame.tensor(1.0).expand(self.m)
+        if self.sample_weight is not None:
+            share = self.frame.tensor(self.sample_weight)
+        return share / share.sum(-1, keepdim=True).clamp_min(torch.finfo(share.dtype).tiny)
+
     def centred(self, targets: str | None) -> Design:
         """With the weighted means taken from A's dense columns, and the "mean" or "median" from b.
 
         An intercept absorbs both, and is then well conditioned however large they are.
         """
-        share = self.frame.tensor(1.0).expand(self.m)
-        if self.sample_weight is not None:
-            share = self.frame.tensor(self.sample_weight)
-        share = share / share.sum(-1, keepdim=True).clamp_min(torch.finfo(share.dtype).tiny)
-        design = copy.copy(self)
+        share, design = self.shares(), copy.copy(self)
         if isinstance(self.op, Dense):
             A, design.A_mean = _centre(self.frame.tensor(self.op.matrix), share)
             design.op = self.op.replace(matrix=A)
@@ -175,7 +178,7 @@ def _centre(matrix: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
 
 def regress(
     design: Design,
-    loss: Callable[[Design], Term],
+    loss: Callable[[Any], Term],
     penalty: Atom,
     *,
     intercept: bool = False,

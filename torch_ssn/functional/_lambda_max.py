@@ -17,7 +17,9 @@ from ..atoms import L1, Atom, Group
 from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
 from ._flat_form import FlatForm, is_flat
+from ._likelihoods import MultinomialDesign, PoissonDesign
 from ._multi_task import MultiTaskDesign
+from ._quantile import QuantileDesign
 from ._sharded import shardable
 
 
@@ -32,6 +34,8 @@ def lambda_max(
     penalty: Atom | None = None,
     loss: str = "squared",
     delta: Any = 1.0,
+    quantile: Any = 0.5,
+    classes: int | None = None,
     intercept: bool = False,
     positive: bool = False,
     sample_weight: Any = None,
@@ -41,21 +45,33 @@ def lambda_max(
     """The least lam at which every penalised coefficient is zero.
 
     The penalty is the weighted ℓ1 norm, the group norm if there are `groups`, or the norm
-    `penalty`. `loss` is "squared", "sqrt", "logistic", "huber" (with `delta`) or "multi_task",
-    whose b is (..., m, tasks) and whose penalty sums the norms of rows.
+    `penalty`. `loss` is "squared", "sqrt", "logistic", "huber" (with `delta`), "poisson",
+    "quantile" (with `quantile`), "multinomial" (with `classes`) or "multi_task", whose b is
+    (..., m, tasks) and whose penalty sums the norms of rows.
     """
-    losses: dict[str, Callable[[Design], Term]] = {
+    losses: dict[str, Callable[[Any], Term]] = {
         "squared": Design.squared_loss,
         "sqrt": Design.root_loss,
         "logistic": Design.logistic_loss,
         "huber": partial(Design.huber_loss, delta=delta),
+        "poisson": PoissonDesign.loss,
+        "quantile": QuantileDesign.loss,
+        "multinomial": MultinomialDesign.loss,
         "multi_task": Design.squared_loss,
+    }
+    designs: dict[str, Callable[..., Design]] = {
+        "poisson": PoissonDesign,
+        "quantile": partial(QuantileDesign, quantile=quantile),
+        "multinomial": partial(MultinomialDesign, classes=classes),
+        "multi_task": MultiTaskDesign,
     }
     if loss not in losses:
         raise ValueError(f"loss must be one of {tuple(losses)}, not {loss!r}")
     check_penalty(penalty)
     if penalty is not None and (weights is not None or groups is not None):
         raise ValueError("penalty stands in place of weights and groups; give one or the other")
+    if loss == "quantile" and (penalty is not None or groups is not None):
+        raise ValueError("the quantile loss takes weights only, and no groups or penalty")
     Settings(compute_dtype=compute_dtype)
     if loss == "squared" and not is_flat(A, b, shape):  # complex data, or an operator
         norm = penalty or (L1(1.0, weights) if groups is None else Group(1.0, groups, weights))
@@ -63,8 +79,7 @@ def lambda_max(
         form = FlatForm(A, b, norm, shape, compute_dtype=compute_dtype, **options)
         top = lambda_max(form.A, form.b, penalty=form.penalty, **form.options)
         return top.to(form.frame.result_dtype)
-    kind = MultiTaskDesign if loss == "multi_task" else Design
-    design = kind(A, b, sample_weight).computing_in(compute_dtype)
+    design = designs.get(loss, Design)(A, b, sample_weight).computing_in(compute_dtype)
     dtype, shape = design.frame.dtype, design.shape
     norm = penalty or (design.norm(1.0, weights) if groups is None else Group(1.0, groups, weights))
 
@@ -76,6 +91,10 @@ def lambda_max(
         )
     settings: dict = {"tol": 1e-10 if dtype == torch.float64 else None, "compute_dtype": dtype}
     fit = regress(design, losses[loss], held, intercept=intercept, positive=positive, **settings)
+    if isinstance(design, QuantileDesign):
+        least = design.least_penalty(fit, weights, intercept, positive, **settings)
+        if least is not None:
+            return least.to(design.frame.result_dtype)
     dual = fit.duals[0]
     op = losses[loss](design).op
     rows = (design.m, *design.outputs)

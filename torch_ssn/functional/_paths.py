@@ -15,7 +15,9 @@ from .._core import eager, integer_input, real_input
 from .._problem import Solution
 from ._constrained import bpdn
 from ._lambda_max import lambda_max
+from ._likelihoods import multinomial_lasso, poisson_lasso
 from ._multi_task import multi_task_lasso
+from ._quantile import quantile_lasso
 from ._regression import group_lasso, huber_lasso, lasso, logistic_lasso
 
 # The models that `lambda_max` describes, each with its name for their loss
@@ -24,6 +26,9 @@ _LOSSES: dict[Callable[..., Solution], str] = {
     group_lasso: "squared",
     logistic_lasso: "logistic",
     huber_lasso: "huber",
+    poisson_lasso: "poisson",
+    quantile_lasso: "quantile",
+    multinomial_lasso: "multinomial",
     multi_task_lasso: "multi_task",
 }
 

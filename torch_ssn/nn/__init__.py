@@ -1,7 +1,7 @@
 """Optimisation layers."""
 
 from ._layer import CompositeLayer
-from ._losses import MultiTaskLasso
+from ._losses import MultinomialLasso, MultiTaskLasso, PoissonLasso, QuantileLasso
 from ._matrix import (
     ConvexClustering,
     GraphicalLasso,
@@ -44,8 +44,11 @@ __all__ = [
     "LogisticLasso",
     "MatrixCompletion",
     "MultiTaskLasso",
+    "MultinomialLasso",
+    "PoissonLasso",
     "Positive",
     "QP",
+    "QuantileLasso",
     "LP",
     "Conic",
     "RobustPCA",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from .._core import Frame, Input, Shape, gather, scatter_sum
 from ._base import Entries, Operator
+from ._grid import Grid
 
 
 def acts_on_columns(width: int, shape: Shape) -> bool:
@@ -35,6 +37,37 @@ class Columnwise(Operator):
 
     def __init__(self, op: Operator) -> None:
         self.op = op
+
+    @staticmethod
+    def within(K: Operator) -> Columnwise | None:
+        """A bound K as one such map, even if it adds up several blocks, as with an intercept."""
+        if not isinstance(K, Grid):
+            return K if isinstance(K, Columnwise) else None
+        blocks = {j: op for op, (_, j) in zip(K.blocks, K.places) if isinstance(op, Columnwise)}
+        if len(K.heights) > 1 or len(blocks) < len(K.widths):
+            return None
+        parts = [blocks[j] for j in range(len(blocks))]
+        if len({part.count for part in parts}) > 1:
+            return None
+        widths = tuple(part.op.size[1] for part in parts)
+        op = Grid.of(
+            {(0, j): part.op for j, part in enumerate(parts)}, parts[0].op.size[:1], widths
+        )
+        whole = parts[0].replace(op=op, shape=K.shape)
+        if all(part.places is None for part in parts):
+            return whole
+        device = next(part.places.device for part in parts if part.places is not None)
+        starts = accumulate(widths, initial=0)
+        places = [
+            start * part.count
+            + (
+                torch.arange(part.size[1], device=device)[None]
+                if part.places is None
+                else part.places
+            )
+            for part, start in zip(parts, starts)
+        ]
+        return whole.replace(places=torch.cat(places, -1))
 
     def inputs(self, shape: Shape) -> Iterator[Input]:
         return self.op.inputs(shape[:1])

@@ -22,6 +22,7 @@ from ._sharding import (
     unpack,
 )
 from ._sparse import BoundSparse, CentredSparse
+from ._transposed import Transposed
 
 __all__ = [
     "BoundDense",
@@ -39,6 +40,7 @@ __all__ = [
     "Shard",
     "Sharded",
     "Team",
+    "Transposed",
     "as_operator",
     "probing_beside",
     "is_distributed",
