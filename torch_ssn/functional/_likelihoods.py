@@ -12,7 +12,6 @@ from .._core import (
     ENTRYWISE,
     VECTOR,
     Input,
-    anywhere,
     checks_together,
     describe,
     eager,
@@ -20,6 +19,7 @@ from .._core import (
     optional_weights,
     settle_checks,
     value_range,
+    whole_numbers,
 )
 from .._problem import Solution, Term
 from ..atoms import L1, Atom
@@ -60,9 +60,7 @@ class MultinomialDesign(_LikelihoodDesign):
     def __init__(self, A: Any, y: Any, sample_weight: Any = None, classes: Any = None) -> None:
         super().__init__(A, y, sample_weight, target="y")
         settle_checks()
-        labels = self.frame.tensor(self.b).detach()
-        if anywhere(labels != labels.round()):
-            raise ValueError("y must hold the labels 0, 1, 2 and so on, but it holds fractions")
+        labels = self.frame.tensor(whole_numbers(self.b, "y"), torch.long)
         least = int(value_range(labels)[1]) + 1 if labels.numel() else 1
         count = max(least, 2) if classes is None else integer_input(classes, "classes", minimum=2)
         if count < least:
@@ -93,7 +91,7 @@ class MultinomialDesign(_LikelihoodDesign):
         if may_shift_rows:
             x = x - x.sort(-1).values[..., (count - 1) // 2 : count // 2 + 1].mean(-1, keepdim=True)
         assert intercept is not None
-        is_seen = self._means() > 0
+        is_seen = self.computing_in(x.dtype)._means() > 0
         mean = (intercept * is_seen).sum(-1, True) / is_seen.sum(-1, True).clamp_min(1)
         return dataclasses.replace(solution, x=x, intercept=intercept - mean)
 
