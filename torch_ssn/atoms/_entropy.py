@@ -13,7 +13,7 @@ from ._barriers import Barrier, EntropyBarrier
 from ._base import Atom
 from ._box import Box
 from ._common import Penalty
-from ._exponential import _exp_prox
+from ._exponential import exp_prox
 
 
 class NegEntropy(Penalty):
@@ -45,7 +45,7 @@ class NegEntropy(Penalty):
         for _ in range(2):
             x = high - strength * is_high * (1 + x.log())
         rate = 1 / torch.where(is_bent, strength, 1.0)
-        bent = _exp_prox(u * is_bent * rate - 1, rate).exp()
+        bent = exp_prox(u * is_bent * rate - 1, rate).exp()
         return torch.where(is_high, x, bent * is_bent)
 
     def nearest_to_origin(self, zeros: Tensor) -> Tensor:
