@@ -45,6 +45,8 @@ CALLS = {name: results_of(instance) for name, instance in INSTANCES.items()} | {
 UNORDERED = re.compile(
     r"aten::(kthvalue|(nan)?median\.dim|put_?$|histc|\w*(pad|sampler)\w*_backward)"
 )
+# Decompositions go to the host, and the docs say what the oldest release lacks.
+NOT_FOR_MPS = re.compile(r"aten::(_?linalg_(eigh|svd|qr)|index_copy)")
 DOUBLE = (torch.float64, torch.complex128)
 every_call = pytest.mark.parametrize("name", CALLS)
 
@@ -95,8 +97,8 @@ def kernels():
     return {name: own | keys.get(delegates.get(name), set()) for name, own in keys.items()}
 
 
-def runs_on_cuda(name, layout):
-    wanted = {torch.strided: "CUDA", torch.sparse_coo: "SparseCUDA"}.get(layout, "SparseCsrCUDA")
+def runs_on(device, name, layout):
+    wanted = {torch.strided: "", torch.sparse_coo: "Sparse"}.get(layout, "SparseCsr") + device
     return any(key == wanted or key.startswith("Composite") for key in kernels()[name])
 
 
@@ -125,8 +127,8 @@ def test_the_wide_instance_is_sieved():
 
 
 def test_the_checks_can_fail(meta_by_default):
-    assert not runs_on_cuda("aten::to_mkldnn", torch.strided)
-    assert not runs_on_cuda("aten::cumsum.out", torch.sparse_csr)
+    assert not runs_on("CUDA", "aten::to_mkldnn", torch.strided)
+    assert not runs_on("CUDA", "aten::cumsum.out", torch.sparse_csr)
     b, devices = targets(), []
     b.register_hook(lambda _: devices.append(torch.zeros(1).device.type))
     b.sum().backward()
@@ -141,7 +143,7 @@ def test_tensors_follow_the_input_and_operations_have_cuda_kernels(name, request
         found = step(name, targets())
     for mine, theirs in zip(found, expected):
         close(mine, theirs)
-    assert not [operation for operation in recorder.operations if not runs_on_cuda(*operation)]
+    assert not [operation for operation in recorder.operations if not runs_on("CUDA", *operation)]
     assert not [operation for operation, _ in recorder.operations if UNORDERED.match(operation)]
 
 
@@ -149,6 +151,8 @@ def test_tensors_follow_the_input_and_operations_have_cuda_kernels(name, request
 def test_float32_alone_is_enough(name):
     with pretend("mps"), Recorder() as recorder:
         found = step(name, targets(torch.float32))
+    lacking = {own for own, layout in recorder.operations if not runs_on("MPS", own, layout)}
+    assert "sparse" in name or not [own for own in lacking if not NOT_FOR_MPS.match(own)]
     if name != "sparse_qp":  # its factorisation runs on the host, in float64
         assert not [culprit for dtype, culprit in recorder.dtypes.items() if dtype in DOUBLE]
     for mine, theirs in zip(found, reference(name)):

@@ -100,13 +100,15 @@ def test_a_column_of_penalties_against_a_batch(name):
 
 EMPTY = scipy.sparse.coo_array((MANY, MANY))
 TOO_LARGE = {
+    "cones cover 40000000000 ": lambda: F.conic([1.0], None, None, None, [("psd", 200000)]),
+    "count": lambda: F.lam_path(A, B, count=MANY**2),
     "shape .* 1,000,000,000,000 variables": lambda: ssn.solve(
         ssn.Problem((MANY, MANY), p=atoms.PSD())
     ),
     "10,000,000,000,000 variables": lambda: F.lasso(
         scipy.sparse.coo_array((2, 10 * MANY**2)), [1, 2], 1
     ),
-    r"\(1000000, 2\).* 1,000,000 problems of 1,000,000 variables": lambda: F.lasso(
+    r"b has shape \(1000000, 2\).* 1,000,000 problems of 1,000,000 variables": lambda: F.lasso(
         scipy.sparse.coo_array((2, MANY)), torch.ones(2).expand(MANY, 2), 1
     ),
     r"S, as a dense array of shape \(1000000, 1000000\)": lambda: F.sparse_pca(EMPTY, 1.0),

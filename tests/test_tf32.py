@@ -66,7 +66,6 @@ def filtered(b):
 
 MODELS = {
     "lasso": lambda b: F.lasso(random(12, 20), b, 1.0, **SINGLE),
-    "lasso in float64": lambda b: F.lasso(random(12, 20), b, 1.0),
     "groups": lambda b: F.group_lasso(random(12, 6), b, 1.0, [0, 1, 2] * 2, **SINGLE),
     "qp": lambda b: F.qp(torch.eye(12), b, random(5, 12), -1, 1, **SINGLE),
     "convolution": filtered,

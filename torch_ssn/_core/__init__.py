@@ -14,7 +14,7 @@ from .binding import (
     to_tensor,
     widest_dtype,
 )
-from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
+from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals, triangular_factor
 from .devices import traits
 from .indexing import (
     clip,
@@ -55,6 +55,7 @@ from .inputs import (
     whole_numbers,
 )
 from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
+from .memory import check_fits
 from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, warn
 from .transforms import (
@@ -86,6 +87,7 @@ __all__ = [
     "all_finite",
     "anywhere",
     "as_array",
+    "check_fits",
     "checks_together",
     "clip",
     "describe",
@@ -135,6 +137,7 @@ __all__ = [
     "times",
     "to_tensor",
     "traits",
+    "triangular_factor",
     "typical",
     "uncompiled",
     "value_range",

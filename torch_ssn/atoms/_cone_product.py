@@ -41,7 +41,10 @@ class ConeProduct(Atom):
             if kind == "pow":
                 alphas.append(count)
                 count = 3
-            entries = np.arange(start, start := start + (count**2 if kind == "psd" else count))
+            first, start = start, start + (count**2 if kind == "psd" else count)
+            if start > size:  # an error; its entries might not even fit in memory
+                continue
+            entries = np.arange(first, start)
             mirrors.append(entries.reshape(count, count).T.ravel() if kind == "psd" else entries)
             if kind in ("free", "nonneg") or count <= 1:
                 linear.append(entries)

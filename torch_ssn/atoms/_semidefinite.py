@@ -68,7 +68,7 @@ class _LowRankSet(EigenvalueAtom):
         return self.replace(tracker=LeadingEigenspace())
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
-        decompose = self.tracker.decompose if self.tracker else torch.linalg.eigh
+        decompose = self.tracker.decompose if self.tracker else eigh
         eigenvalues, basis = decompose(self.matrices(u))
         projected = self.project(eigenvalues)
         rank = max(int((projected > 0).sum(-1).max()), 1)

@@ -188,7 +188,8 @@ def regress(
 ) -> Solution:
     """Minimise loss(Ax + intercept) + penalty(x)."""
     check_keywords(settings, (*REGRESSION_OPTIONS, "warm_start"))
-    Frame.of([*design.inputs, *penalty.inputs(design.shape)])  # for errors in the caller's names
+    inputs = [*design.inputs, *penalty.inputs(design.shape)]
+    Frame.of(inputs, precision(settings), (design.m, design.n))  # for errors in the caller's names
     design = design.computing_in(precision(settings))
     intercept = flag_input(intercept, "intercept")
     bounds = (0.0, math.inf) if flag_input(positive, "positive") else None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from .._core import eager, integer_input, real_input
+from .._core import check_fits, eager, integer_input, real_input
 from .._problem import Solution
 from ._constrained import bpdn
 from ._lambda_max import lambda_max
@@ -84,9 +84,9 @@ def lam_path(
         known = inspect.signature(lambda_max).parameters
         shared = {name: value for name, value in options.items() if name in known}
         top = lambda_max(A, b, **{**shared, "loss": _LOSSES[model]})
-        powers = torch.linspace(
-            0, 1, integer_input(count, "count", minimum=1), dtype=top.dtype, device=top.device
-        )
+        count = integer_input(count, "count", minimum=1)
+        check_fits(count * top.nbytes, top.device, lambda: f"a path with count={count}")
+        powers = torch.linspace(0, 1, count, dtype=top.dtype, device=top.device)
         lams = (ratio**powers).reshape(-1, *[1] * top.ndim) * top
     return _follow(model, A, b, lams, "lams", progress, options)
 
