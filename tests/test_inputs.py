@@ -202,3 +202,9 @@ BAD_TYPES = [
 def test_bad_input(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_expanded_tensors_reach_the_fft():
+    constant = tensor(2.0).expand(2, 3, 4)
+    close(F.tensor_correction(constant), F.tensor_correction(constant.contiguous()))
+    close(F.tv_restore(constant, 0.1, kernel=tensor(1 / 6).expand(3, 4)).x, torch.ones(2, 3, 4))

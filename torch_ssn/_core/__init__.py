@@ -14,7 +14,7 @@ from .binding import (
     to_tensor,
     widest_dtype,
 )
-from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals, triangular_factor
+from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
 from .devices import traits
 from .indexing import (
     clip,
@@ -137,7 +137,6 @@ __all__ = [
     "times",
     "to_tensor",
     "traits",
-    "triangular_factor",
     "typical",
     "uncompiled",
     "value_range",

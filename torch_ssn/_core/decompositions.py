@@ -39,11 +39,6 @@ def orthonormal_basis(columns: Tensor) -> Tensor:
     return _decompose(lambda m: torch.linalg.qr(m).Q, columns)
 
 
-def triangular_factor(columns: Tensor) -> Tensor:
-    """Its R."""
-    return _decompose(lambda m: torch.linalg.qr(m, mode="r").R, columns)
-
-
 def _decompose(
     routine: Callable[[Tensor], Any], matrices: Tensor, loops: bool = False, widen: bool = False
 ) -> Any:

@@ -26,7 +26,8 @@ class Unfolding:
 
     def matrices(self, v: Tensor) -> Tensor:
         if self.fourier:
-            matrices = torch.fft.rfft(v.unflatten(-1, self.shape)).movedim(-1, -3)
+            tubes = v.unflatten(-1, self.shape).contiguous()  # torch 2.7 refuses a stride of 0
+            matrices = torch.fft.rfft(tubes).movedim(-1, -3)
             return self._turn(matrices).contiguous()
         return self._turn(v.unflatten(-1, (-1, *self.shape[-2:])))
 
