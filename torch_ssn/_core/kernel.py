@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .rounding import full_precision
-from .transforms import is_view
+from .transforms import is_view, uncompiled
 
 Function = Callable[..., Sequence[Tensor]]
 
@@ -145,6 +145,7 @@ class _Call(torch.autograd.Function):
         ctx.save_for_forward(*inputs[1:])
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *cotangents: Tensor) -> tuple:
         wanted = [place for place, needed in enumerate(ctx.needs_input_grad[1:]) if needed]
         return None, *ctx.kernel.reverse(ctx.saved_tensors, wanted, *cotangents)

@@ -72,6 +72,10 @@ def uncompiled(function: F) -> F:
             return torch.compiler.disable(function)(*args, **kwargs)
         return function(*args, **kwargs)
 
+    # The compiler also takes up frames that it did not trace into, such as those of a backward.
+    frames: Any = torch._C._dynamo.eval_frame
+    skip = frames._FrameAction.SKIP
+    frames.set_code_exec_strategy(wrapper.__code__, frames._FrameExecStrategy(skip, skip))
     return cast(F, wrapper)
 
 

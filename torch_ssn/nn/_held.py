@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._core import is_sparse, widest_dtype
-from ._nested import Path, Slot, SparseSlot, mapped
+from ._nested import Path, Slot, SparseSlot, mapped, spelled
 
 _SIDES: dict[Path, str] = {("bounds", 0): "lower_bound", ("bounds", 1): "upper_bound"}
 
@@ -88,6 +89,20 @@ class Held(Portable):
             return leaf.filled(found) if isinstance(leaf, Slot) else leaf
 
         return self._options | {name: mapped(self._options[name], fill) for name in self._keys}
+
+    def signature(self) -> str | None:
+        """The options without the values in their arrays; None if one may hide a tensor."""
+        hidden = [key for key in self._modules if key != "parametrizations"]
+
+        def described(_: Path, leaf: Any) -> Any:
+            if isinstance(leaf, np.ndarray) or is_sparse(leaf):
+                return f"{type(leaf).__name__} {leaf.dtype} {leaf.shape}"
+            if not isinstance(leaf, Slot | np.generic | range | torch.dtype):
+                hidden.append(leaf)
+            return leaf
+
+        text = spelled(mapped(self._options, described))
+        return None if hidden else text
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state: dict, prefix: str, metadata: dict, *rest: Any

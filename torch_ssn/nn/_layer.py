@@ -33,9 +33,12 @@ class CompositeLayer(torch.nn.Module):
         """The minimiser x."""
         return self.solve(*inputs, **named).x
 
-    @uncompiled
     def solve(self, *inputs: Any, **named: Any) -> Solution:
         """The whole `Solution`."""
+        return self._solve_eagerly(inputs, named)
+
+    @uncompiled
+    def _solve_eagerly(self, inputs: tuple, named: dict[str, Any]) -> Solution:
         solution = self._solve(inputs, named, self._last if self.warm_start else None)
         if self.warm_start and not is_transformed():  # a transform's tensors must not outlive it
             self._last = solution._as_start()

@@ -7,11 +7,14 @@ from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, cast
 
 import torch
+from torch import Tensor
 
+from .._core import is_plain_autograd, uncompiled
 from .._problem import Solution
 from .._solver import SETTING_NAMES, Settings, check_keywords
 from ._held import Held
 from ._layer import CompositeLayer
+from ._operator import as_operator, new_handle
 from ._positive import Positive
 
 
@@ -24,6 +27,8 @@ class ModelLayer(CompositeLayer):
 
     _function: ClassVar[Callable[..., Solution]]
     _shared_options: ClassVar[tuple[str, ...]] = ()  # those that the function's signature omits
+    _penalty_names: tuple[str, ...] = ()
+    _option_names: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -48,24 +53,45 @@ class ModelLayer(CompositeLayer):
         self._option_names = tuple({*keywords, *options} - {"warm_start"})
         for name, value in options.items():
             self.held.hold(name, value)
+        self._given: tuple[dict, dict] | None = None  # a twin's tensors
+        self._sign()
+        self._handle = new_handle(self)
+
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        """The minimiser x."""
+        if torch.compiler.is_dynamo_compiling() and type(self).solve is ModelLayer.solve:
+            return self._traced(inputs, named, whole=False)
+        return self.solve(*inputs, **named).x
+
+    def solve(self, *inputs: Any, **named: Any) -> Solution:
+        """The whole `Solution`."""
+        if torch.compiler.is_dynamo_compiling():
+            return self._traced(inputs, named, whole=True)
+        return self._solve_eagerly(inputs, named)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._handle = new_handle(self)
 
     def __getattr__(self, name: str) -> Any:
-        if name in vars(self).get("_penalty_names", ()):
+        if name in self._penalty_names:
             return self.penalties[name]() if name in self.penalties else None
-        if name in vars(self).get("_option_names", ()):
+        if name in self._option_names:
             return self.held.filled(self.held(copies=False)).get(name)
         if name in SETTING_NAMES:
             return getattr(Settings.of(self.settings), name)
         return super().__getattr__(name)
 
+    @uncompiled  # the compiler would put it off until after the operator, which reads the layer
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in vars(self).get("_penalty_names", ()):
+        if name in self._penalty_names:
             if name in self.penalties and not isinstance(value, torch.nn.Parameter):
                 cast(Positive, self.penalties[name]).assign(value)
             else:
                 self.penalties[name] = Positive(value, learn=False, name=name)
-        elif name in vars(self).get("_option_names", ()):
+        elif name in self._option_names:
             self.held.hold(name, value)
+            self._sign()
         elif name in SETTING_NAMES:
             Settings.of({name: value})
             self.settings[name] = value
@@ -77,14 +103,51 @@ class ModelLayer(CompositeLayer):
         plain = (f"{k}={v!r}" for k, v in options.items() if isinstance(v, int | float | str))
         return ", ".join((*plain, super().extra_repr()))
 
-    def _arguments(self) -> dict[str, Any]:
+    def _tensors(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """Those of the options by key, and the penalties by name."""
+        if self._given is not None:
+            return self._given
         held = self.held
-        penalties = {name: value() for name, value in self.penalties.items()}
-        return (held.filled(held()) if held._keys else held._options) | penalties
+        return held() if held._keys else {}, {name: one() for name, one in self.penalties.items()}
+
+    def _arguments(self) -> dict[str, Any]:
+        found, penalties = self._tensors()
+        return self.held.filled(found) | penalties
 
     def _solve(self, inputs: tuple, named: dict[str, Any], start: Solution | None) -> Solution:
         keywords = {**self._arguments(), **self.settings, "warm_start": start, **named}
         return type(self)._function(*inputs, **keywords)
+
+    # Under torch.compile
+
+    def _sign(self) -> None:
+        """Layers of one signature give results of one shape, so they can share a graph."""
+        options, kind = self.held.signature(), type(self)
+        self._signature = options and f"{kind.__qualname__}({kind.__module__}, {options})"
+
+    def _traced(self, inputs: tuple, named: dict[str, Any], whole: bool) -> Any:
+        if self._signature is not None and is_plain_autograd():
+            # As tensors, penalties can follow a schedule without a graph for each value.
+            own = {
+                name: torch.ones((), dtype=torch.float64, device="cpu") * value
+                for name, value in named.items()
+                if name in self._penalty_names and isinstance(value, float)
+            }
+            result = as_operator(self, inputs, {**named, **own}, whole)
+            if result is not None:
+                return result
+        solution = self._solve_eagerly(inputs, named)
+        return solution if whole else solution.x
+
+    def _twin(self, found: dict[str, Tensor], penalties: dict[str, Tensor]) -> ModelLayer:
+        """A shallow copy that solves with these in place of its `_tensors`."""
+        twin = self.__new__(type(self))
+        vars(twin).update(vars(self), _given=(found, penalties))
+        return twin
+
+    def _take_state(self, twin: ModelLayer) -> None:
+        """The warm start, and whatever else a call has left on the twin."""
+        vars(self).update(vars(twin), _given=None)
 
 
 def _names(learn: bool | str | Iterable[str], available: list[str]) -> list[str]:

@@ -23,16 +23,9 @@ def mapped(value: Any, change: Callable[[Path, Any], Any], path: Path = ()) -> A
 
     Containers, atoms, operators and constraints are entered, and copied if they change.
     """
-    parts: dict[Any, Any]
     if type(value) in _SCALARS:
         return value
-    if isinstance(value, Batched | Constraint | Term):
-        parts = {name: part for name, part in vars(value).items() if name != "_cache"}
-    elif type(value) is dict:
-        parts = value
-    elif isinstance(value, tuple | list):
-        parts = dict(zip(getattr(value, "_fields", range(len(value))), value))
-    else:
+    if (parts := _parts(value)) is None:
         return change(path, value)
     new = {key: mapped(part, change, (*path, key)) for key, part in parts.items()}
     if all(new[key] is part for key, part in parts.items()):
@@ -44,6 +37,22 @@ def mapped(value: Any, change: Callable[[Path, Any], Any], path: Path = ()) -> A
     other = copy.copy(value)
     vars(other).update(new)
     return other
+
+
+def spelled(value: Any) -> str:
+    """Like `repr`, but it also shows what atoms, operators and constraints hold."""
+    if (parts := _parts(value)) is None:
+        return repr(value)
+    inner = ", ".join(f"{key}={spelled(part)}" for key, part in parts.items())
+    return f"{type(value).__qualname__}({inner})"
+
+
+def _parts(value: Any) -> dict[Any, Any] | None:
+    if isinstance(value, Batched | Constraint | Term):
+        return {name: part for name, part in vars(value).items() if name != "_cache"}
+    if isinstance(value, tuple | list):
+        return dict(zip(getattr(value, "_fields", range(len(value))), value))
+    return value if type(value) is dict else None
 
 
 @dataclass(frozen=True)
