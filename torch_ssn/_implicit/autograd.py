@@ -19,6 +19,7 @@ from .._core import (
     moving_arguments,
     pullback,
     pushforward,
+    uncompiled,
 )
 from .._solver import (
     SUBMATRIX_SHARE,
@@ -158,6 +159,7 @@ class _Solution(torch.autograd.Function):
         ctx.save_for_forward(*output[:3], *inputs[5:])
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *incoming: Any) -> tuple:
         setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
@@ -229,6 +231,7 @@ class _InverseJacobian(torch.autograd.Function):
         return result
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         result, *at = ctx.saved_tensors
         other = _InverseJacobian.apply(ctx.skeleton, not ctx.transposed, gradient, *at)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._core import Kernel, Shape, is_tracked, is_transformed
+from .._core import Kernel, Shape, is_tracked, is_transformed, uncompiled
 from ..jacobians import Jacobian
 
 
@@ -79,6 +79,7 @@ class _Change(torch.autograd.Function):
         return at[0].new_zeros(of.shape)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         of, at = ctx.of, ctx.saved_tensors
         if torch.is_grad_enabled():
@@ -98,6 +99,7 @@ class _Linear(torch.autograd.Function):
         return zeros if of.jacobian is None else (of.jacobian.apply(vectors[0]), *zeros[1:])
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *vectors: Tensor) -> tuple:
         return None, None, None, *_product(ctx.of, ctx.at, not ctx.reverse, vectors)
 
@@ -114,6 +116,7 @@ class _Bend(torch.autograd.Function):
         return _zeros(of, at, reverse)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *incoming: Tensor) -> tuple:
         of, at = ctx.of, ctx.saved_tensors
         if of.expansion is None:
@@ -158,6 +161,7 @@ class _Guard(torch.autograd.Function):
         return vector.clone()
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         name, at = ctx.map_name, ctx.at
         return None, None, _Guard.apply(name, at, gradient) + _Refusal.apply(name, *at)
@@ -172,6 +176,7 @@ class _Refusal(torch.autograd.Function):
         return at[0].new_zeros(())
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, gradient: Tensor) -> tuple:
         raise NotImplementedError(
             f"{ctx.map_name} has first and second derivatives only. torch.autograd.functional.hvp "

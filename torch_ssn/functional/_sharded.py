@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from .._core import as_array, is_plain_autograd, pull_back, to_tensor
+from .._core import as_array, is_plain_autograd, pull_back, to_tensor, uncompiled
 from .._solver import SETTING_NAMES
 from ..operators._internal import Shard, Sharded, Team, is_distributed, pack, unpack
 
@@ -121,6 +121,7 @@ class _Led(torch.autograd.Function):
         return tuple(tensors)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, *incoming: Tensor) -> tuple:
         if torch.is_grad_enabled():
             raise RuntimeError(_ONLY_FIRST_ORDER)

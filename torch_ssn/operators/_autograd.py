@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import is_tracked
+from .._core import is_tracked, uncompiled
 
 Map = Callable[[Tensor], Tensor]
 
@@ -25,6 +25,7 @@ class _Linear(torch.autograd.Function):
         return forward(x.detach()).clone()  # forward mode cannot take a view
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return linear(gradient, *reversed(ctx.maps)), None, None
 

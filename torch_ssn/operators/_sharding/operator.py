@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import MATRIX, Input, Shape, describe, is_tracked, real_input
+from ..._core import MATRIX, Input, Shape, describe, is_tracked, real_input, uncompiled
 from .._base import Operator
 from .._dense import BoundDense
 from .._grid import Grid
@@ -134,6 +134,7 @@ class _Product(torch.autograd.Function):
         return op.product(v, is_adjoint)
 
     @staticmethod
+    @uncompiled
     def backward(ctx: Any, incoming: Tensor) -> tuple:
         op, (*_, for_vector, for_matrix) = ctx.op, ctx.needs_input_grad
         if for_matrix:
