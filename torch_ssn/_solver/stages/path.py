@@ -184,6 +184,7 @@ class Path(Stage):
         if isinstance(self.G, Diagonal):
             H: Jacobian = Diagonal(self.G.entries + delta)
         else:
+            self.delta = delta = model.g.tie(delta)  # a cone's form takes one scale for its rows
             H = self.G.scaled(1 / delta).map(lambda d: d + 1).scaled(delta)
         solver = build_direct(
             System(D, H, model.K, model.Q, x_unit, z_unit, self.ratio, model.linear_solver)
@@ -197,7 +198,12 @@ class Path(Stage):
         """dP, dy, the barrier's move, and the relative noise of the linear solve."""
         a, excess = (self.force - target).split_with_sizes(self.sizes, -1)
         dx, dy, *corrections = self.solver.refined(a, self.miss + self.G.apply(excess))
-        dP, force, noise = torch.cat([dx, self.G.apply(excess - dy)], -1), self.force, self.like
+        dz = self.G.apply(excess - dy)
+        if not isinstance(self.G, Diagonal):
+            # In a cone, rounding spills from dy's stiff part to its soft one, which G magnifies.
+            by_rows = torch.addcmul(self.model.K.forward(dx) - self.miss, self.delta, dy)
+            dz = _in_blocks(self.G, by_rows, dz)
+        dP, force, noise = torch.cat([dx, dz], -1), self.force, self.like
         if self.barrier.needs_force:
             force = force + torch.cat([self.model.replace(c=None).pull(dy, dx), -dy], -1)
         if check:
@@ -208,3 +214,11 @@ class Path(Stage):
             )
             noise = noise / size.clamp_min_(torch.finfo(size.dtype).tiny)
         return dP, dy, self.barrier.move(dP, force), noise
+
+
+def _in_blocks(G: Jacobian, coupled: Tensor, entrywise: Tensor) -> Tensor:
+    """`entrywise` where G is diagonal, and `coupled` elsewhere."""
+    if not isinstance(G, BlockDiagonal):
+        return entrywise if isinstance(G, Diagonal) else coupled
+    blocks = (v.split_with_sizes(G.sizes, -1) for v in (coupled, entrywise))
+    return torch.cat([_in_blocks(*own) for own in zip(G.parts, *blocks)], -1)
