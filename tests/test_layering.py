@@ -22,6 +22,7 @@ LAYERS = [
     {"nn", "testing"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in sorted(layer)}
+FRONT_ENDS = ["interop"]  # above them all, and with no more than what users have
 every_package = pytest.mark.parametrize("package", HEIGHT)
 
 
@@ -50,6 +51,7 @@ def test_every_package_has_a_layer():
     assert {file.relative_to(ROOT).parts[0].removesuffix(".py") for file in ROOT.rglob("*.py")} == {
         "__init__",
         *HEIGHT,
+        *FRONT_ENDS,
     }
 
 
@@ -69,7 +71,15 @@ def test_other_packages_are_reached_through_their_exports(package):
             assert name is None or name in exported, file
 
 
-@pytest.mark.parametrize("package", ["functional", "nn"])
+@pytest.mark.parametrize("package", FRONT_ENDS)
+def test_front_ends_import_only_public_names(package):
+    for file, path, name in imports(package):
+        if path[0] != package:
+            assert path[0] in torch_ssn.__all__ and not path[1:], file
+            assert name is None or name in getattr(torch_ssn, path[0]).__all__, file
+
+
+@pytest.mark.parametrize("package", ["functional", "nn", *FRONT_ENDS])
 def test_models_leave_a_solutions_state_alone(package):
     fields = ("attr", "arg", "value")  # an attribute, a keyword or a string
     assert not [

@@ -1,0 +1,184 @@
+"""CVXPY's cone form of a problem, as a function of its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import numpy as np
+import scipy.sparse
+from cvxpy.reductions.solution import failure_solution
+from cvxpy.utilities.scopes import dpp_scope, quad_form_dpp_scope
+
+from ._cones import rows_by_id
+from ._penalties import Sum
+from ._program import Form
+from ._rewrite import Penalty, as_sides, without_penalties
+from ._solver import SSN, by_constraint
+from ._table import ONE, Table
+
+
+class Source(NamedTuple):
+    """A tensor that the data are affine in: the layer's parameter at `place`, or its logarithm."""
+
+    place: int
+    is_log: bool
+    size: int
+
+
+class Output(NamedTuple):
+    """Where a variable is among the entries of x, or among the multipliers of the rows.
+
+    Both arrays have the variable's shape. `is_stored` is False where it is zero by its pattern.
+    """
+
+    is_dual: bool
+    index: np.ndarray
+    is_stored: np.ndarray
+
+
+class Canonical(NamedTuple):
+    form: Form
+    sources: list[Source]
+    outputs: list[Output]
+
+
+class _Stuffing(SSN):
+    """Ends CVXPY's reductions before the parameters need values."""
+
+    BOUNDED_VARIABLES = False  # or CVXPY would derive redundant bounds for its own variables
+
+    def apply(self, problem: Any) -> tuple[dict, dict]:
+        return self._prepare_data_and_inv_data(problem)[1:]
+
+
+def canonicalise(
+    problem: Any, parameters: Sequence[Any], variables: Sequence[Any], gp: bool, backend: str | None
+) -> Canonical:
+    """Each variable is one of the problem's, or a dual variable of one of its constraints."""
+    owners = {dual.id: own for own in problem.constraints for dual in own.dual_variables}
+    priced = {owners[v.id].id: owners[v.id] for v in variables if v.id in owners}
+    leaves = [(place, False, parameter) for place, parameter in enumerate(parameters)]
+    primal, renamed = {v.id: v for v in variables if v.id not in owners}, {}
+    if gp:
+        logarithms = cp.reductions.Dgp2Dcp()
+        problem, renamed = logarithms.apply(problem)[0], logarithms.cons_id_map
+        new = {leaf.id: leaf for leaf in (*problem.parameters(), *problem.variables())}
+        ids = logarithms.param_id_map | logarithms.var_id_map
+        leaves += [(place, True, new[ids[p.id][0]]) for place, _, p in leaves if p.id in ids]
+        primal = {key: new[ids[key][0]] for key in primal}
+    priced = {renamed.get(key, key): own for key, own in priced.items()}
+
+    penalties: list[Penalty] = []
+    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+    with dpp_scope():
+        objective = cp.Minimize(sign * without_penalties(problem.objective.expr, penalties))
+        constraints = [
+            part
+            for key, own in {own.id: own for own in problem.constraints}.items()
+            for part in ([own] if key in priced else as_sides(own))
+        ]
+    # A constraint on an affine expression makes CVXPY write out its rows. They are only read.
+    probes = [cp.NonNeg(e) for own in penalties for e in (own.argument, own.value)]
+    probes += [cp.NonNeg(variable) for variable in primal.values()]
+    with quad_form_dpp_scope():
+        data, chain, inverse = cp.Problem(objective, constraints + probes).get_problem_data(
+            _Stuffing(), enforce_dpp=True, canon_backend=backend
+        )
+    stuffed = data[keys.PARAM_PROB]
+    sources, slots = _sources(leaves, stuffed, chain)
+    cost, Q, rows = _tables(stuffed, slots)
+
+    final, row_ids = chain.compose_constr_id_map(), rows_by_id(stuffed.constraints)
+    probe_ids = [final.get(probe.id, probe.id) for probe in probes]
+    are_probes = set(probe_ids)
+    real = [own for own in stuffed.constraints if own.id not in are_probes]
+    kept = np.concatenate([np.arange(0), *(row_ids[own.id] for own in real)])
+    read = [rows.take(row_ids.get(key, np.arange(0))) for key in probe_ids]
+
+    stand_ins = [own.single_entries()[0] for own in read[1 : 2 * len(penalties) : 2]]
+    is_real = ~np.isin(np.arange(stuffed.x.size), np.concatenate([np.arange(0), *stand_ins]))
+    by_column = cost.matrix.transposed(len(is_real))
+    sums = [
+        Sum(penalty.kind, _on(is_real, arguments), by_column.take(columns), penalty.labels())
+        for penalty, arguments, columns in zip(penalties, read[::2], stand_ins)
+    ]
+    form = Form(
+        int(is_real.sum()),
+        _on(is_real, cost),
+        None if Q is None else _on(is_real, Q.take(np.flatnonzero(is_real))),
+        _on(is_real, rows.take(kept)),
+        real,
+        sums,
+    )
+
+    outputs = _duals(priced, real, chain, inverse)
+    for (key, variable), own in zip(primal.items(), read[2 * len(penalties) :]):
+        found = (
+            part.reshape(variable.shape, order="F") for part in _on(is_real, own).single_entries()
+        )
+        outputs[key] = Output(False, next(found), next(found) != 0)
+    if missing := [v for v in variables if v.id not in outputs]:
+        raise ValueError(
+            f"variables holds {missing[0]}, a dual that CVXPY's cone form does not keep"
+        )
+    return Canonical(form, sources, [outputs[variable.id] for variable in variables])
+
+
+def _sources(leaves: list[tuple], stuffed: Any, chain: Any) -> tuple[list[Source], np.ndarray]:
+    """The sources, and the place among all their entries of each of CVXPY's parameter entries."""
+    sources = [Source(place, is_log, leaf.size) for place, is_log, leaf in leaves]
+    starts = np.cumsum([0, *(source.size for source in sources)])
+    numbered = {
+        leaf.id: start + np.arange(leaf.size).reshape(leaf.shape)
+        for (*_, leaf), start in zip(leaves, starts)
+    }
+    for reduction in chain.reductions:  # symmetric, diagonal and sparse parameters lose entries
+        numbered = reduction.param_forward(numbered)
+    slots = np.full(stuffed.total_param_size + 1, ONE)
+    for parameter in stuffed.parameters:
+        start = stuffed.param_id_to_col[parameter.id]
+        slots[start : start + parameter.size] = np.ravel(numbered[parameter.id], order="F")
+    return sources, slots
+
+
+def _tables(stuffed: Any, slots: np.ndarray) -> tuple[Table, Table | None, Table]:
+    """The cost, Q and the rows. CVXPY has a row for each of their entries, column by column."""
+    width = stuffed.x.size
+
+    def table(tensor: Any, height: int) -> Table:
+        own = scipy.sparse.coo_array((0, 0) if tensor is None else tensor)
+        columns, rows = divmod(own.row.astype(int), max(height, 1))
+        columns[columns == width] = ONE
+        return Table(height, rows, columns, slots[own.col], own.data).where(own.data != 0)
+
+    Q = table(stuffed.P, width)
+    return table(stuffed.q, 1), Q if len(Q.rows) else None, table(stuffed.A, stuffed.constr_size)
+
+
+def _on(is_kept: np.ndarray, table: Table) -> Table:
+    """With only some of the columns, and the offsets."""
+    own = table.where(np.append(is_kept, True)[table.columns])
+    return own._replace(columns=np.append(np.cumsum(is_kept) - 1, ONE)[own.columns])
+
+
+def _duals(priced: dict[int, Any], real: list, chain: Any, inverse: list) -> dict[int, Output]:
+    """CVXPY's way back only rearranges multipliers, so row numbers show where each one lands."""
+    if not priced:
+        return {}
+    numbers = np.arange(sum(own.size for own in real), dtype=float)
+    solution = failure_solution(keys.INFEASIBLE, {}, by_constraint(numbers, real))
+    for reduction, own in reversed(list(zip(chain.reductions[:-1], inverse))):
+        solution = reduction.invert(solution, own)
+    outputs = {}
+    for key, constraint in priced.items():
+        if key in solution.dual_vars:
+            twin = constraint.copy()  # the caller's own keeps its values
+            twin.save_dual_value(solution.dual_vars[key])
+            for dual, filled in zip(constraint.dual_variables, twin.dual_variables):
+                if filled.value is not None:
+                    index = np.reshape(filled.value, dual.shape).astype(int)
+                    outputs[dual.id] = Output(True, index, np.ones(dual.shape, bool))
+    return outputs
