@@ -36,13 +36,15 @@ def fista(tol: float) -> Layer:
     return layer
 
 
-def _cvxpylayer(problem: object, parameters: list, x: object, solver: str, tol: float) -> Layer:
+def cvxpylayer(
+    problem: object, parameters: list, x: object, solver: str, tol: float, gp: bool = False
+) -> Layer:
     from cvxpylayers.torch import CvxpyLayer
 
     options: dict = {"eps": tol}
     if solver == "MOREAU":  # its default, an active-set method, needs a definite objective
         options = {"solver": "ipm", "ipm_settings": _ipm_settings(tol)}
-    layer = CvxpyLayer(problem, parameters, [x], solver=solver, solver_args=options)
+    layer = CvxpyLayer(problem, parameters, [x], solver=solver, gp=gp, solver_args=options)
     return lambda *inputs: layer(*inputs)[0]
 
 
@@ -57,7 +59,7 @@ def cvxpy_lasso(m: int, n: int, solver: str, tol: float) -> Layer:
 
     x, A, b, lam = cp.Variable(n), cp.Parameter((m, n)), cp.Parameter(m), cp.Parameter(nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b) / 2 + lam * cp.norm1(x)))
-    return _cvxpylayer(problem, [A, b, lam], x, solver, tol)
+    return cvxpylayer(problem, [A, b, lam], x, solver, tol)
 
 
 def cvxpy_sparse_pca(n: int, solver: str, tol: float) -> Layer:
@@ -66,7 +68,7 @@ def cvxpy_sparse_pca(n: int, solver: str, tol: float) -> Layer:
     X, S, lam = cp.Variable((n, n), symmetric=True), cp.Parameter((n, n)), cp.Parameter(nonneg=True)
     objective = lam * cp.sum(cp.abs(X)) - cp.sum(cp.multiply(S, X))
     problem = cp.Problem(cp.Minimize(objective), [X >> 0, cp.trace(X) == 1])
-    return _cvxpylayer(problem, [S, lam], X, solver, tol)
+    return cvxpylayer(problem, [S, lam], X, solver, tol)
 
 
 def moreau_solver(
