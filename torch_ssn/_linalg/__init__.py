@@ -2,7 +2,19 @@
 
 from .buckets import build_in_buckets
 from .choice import build_direct
+from .factor import substitute
+from .mixed import Definite, MixedCholesky, Mixing
 from .sharded import column_gram
 from .system import DirectSolver, System
 
-__all__ = ["DirectSolver", "System", "build_direct", "build_in_buckets", "column_gram"]
+__all__ = [
+    "Definite",
+    "DirectSolver",
+    "MixedCholesky",
+    "Mixing",
+    "System",
+    "build_direct",
+    "build_in_buckets",
+    "column_gram",
+    "substitute",
+]

@@ -9,9 +9,11 @@ from torch import Tensor
 
 from .._core import dot, times
 from ..jacobians import Diagonal
-from ..jacobians._internal import Factor, ScaledColumns
+from ..jacobians._internal import Factor, ScaledColumns, leaves
 from ..operators import Operator
+from .factor import Cholesky
 from .gram import weighted_gram
+from .mixed import Definite, MixedCholesky, Mixing
 from .system import Refined, System
 from .weighted import gram_on
 
@@ -22,8 +24,6 @@ _MOST_REFINEMENTS = 6
 class PrimalSchur:
     """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
 
-    name = "dense"
-
     def __init__(self, system: System, W: Factor) -> None:
         self.system, self.W, self.root = system, W, system.H.map(Tensor.rsqrt)
         self.image = _image(system.K, W, system.sigma)
@@ -31,12 +31,20 @@ class PrimalSchur:
             self.image *= self.root.entries.unsqueeze(1)
         else:
             self.image = self.root.apply(self.image.transpose(0, 1)).transpose(0, 1)
-        if system.Q is None:
-            matrix = self.image @ self.image.mT
-        else:
-            matrix = _congruence(system.Q, W, system.sigma).baddbmm_(self.image, self.image.mT)
-        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        self.cholesky = Cholesky(matrix)
+        bend = None if system.Q is None else _congruence(system.Q, W, system.sigma)
+        self.cholesky: Cholesky | MixedCholesky
+        if mixing := _mixing(system, W.width):
+            matrix = Definite(self.image, bend, system.sigma.new_ones(1, 1))
+            self.cholesky = MixedCholesky(matrix, mixing)
+            return
+        rows = self.image
+        gram = rows @ rows.mT if bend is None else bend.baddbmm_(rows, rows.mT)
+        gram.diagonal(dim1=-2, dim2=-1).add_(1)
+        self.cholesky = Cholesky(gram)
+
+    @property
+    def name(self) -> str:
+        return self.cholesky.name
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         r = self.root.apply(r)
@@ -142,15 +150,18 @@ class NormalSchur:
 class _RowSchur(ABC):
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
 
-    name = "dense"
+    cholesky: Cholesky | MixedCholesky
+
+    @property
+    def name(self) -> str:
+        return self.cholesky.name
 
     def __init__(self, system: System, matrix: Tensor) -> None:
         if isinstance(system.H, Diagonal):
             matrix.diagonal(dim1=-2, dim2=-1).add_(system.H.entries)
         else:
             matrix += system.H.apply(_units(matrix.shape[-1], system.sigma)).transpose(0, 1)
-        # Below its rounding, a pivot that happens to stay positive would be noise.
-        matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + torch.finfo(matrix.dtype).eps ** 0.83)
+        matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + _least_pivot(matrix))
         self.system, self.cholesky = system, Cholesky(matrix)
 
     @abstractmethod
@@ -182,7 +193,13 @@ class DualSchur(_RowSchur):
 
     def __init__(self, system: System, W: Factor) -> None:
         self.W, self.image = W, _image(system.K, W, system.sigma)
-        super().__init__(system, self.image.mT @ self.image)
+        H, rows = system.H, self.image.mT
+        if isinstance(H, Diagonal) and (mixing := _mixing(system, rows.shape[1])):
+            floor = _least_pivot(rows) * (H.entries + torch.linalg.vector_norm(rows, dim=-1) ** 2)
+            self.cholesky = MixedCholesky(Definite(rows, None, H.entries + floor), mixing)
+            self.system = system
+        else:
+            super().__init__(system, rows @ self.image)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         s = self.W.reduce(a)
@@ -203,23 +220,16 @@ class GramSchur(_RowSchur):
         return D.apply(a + K.adjoint(dy)), dy
 
 
-class Cholesky:
-    """Solves with a batch of positive definite matrices, which it overwrites."""
+def _mixing(system: System, order: int) -> Mixing | None:
+    """If float32 is worth a try. Where D couples entries, its eigenvalues lie too far apart."""
+    if system.mixing is None or not system.mixing.pays(order):
+        return None
+    return system.mixing if all(isinstance(D, Diagonal) for _, D in leaves(system.D)) else None
 
-    def __init__(self, matrix: Tensor) -> None:
-        matrix = matrix.mT if matrix.is_contiguous() else matrix  # LAPACK's order saves a transpose
-        self.lower, failed = torch.linalg.cholesky_ex(matrix)
-        # Rounding can make a matrix indefinite. The callers iterate, so a nearby one will do.
-        for power in (0.8, 0.6, 0.4, 0.2):
-            if not failed.any():
-                break
-            growth = torch.finfo(matrix.dtype).eps ** power * (failed > 0).to(matrix.dtype)
-            matrix.diagonal(dim1=-2, dim2=-1).mul_(1 + growth.unsqueeze(-1))
-            self.lower, failed = torch.linalg.cholesky_ex(matrix)
 
-    def solve(self, rhs: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
-        return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
+def _least_pivot(like: Tensor) -> float:
+    """Beside its diagonal entry. A smaller one that happens to stay positive would be noise."""
+    return torch.finfo(like.dtype).eps ** 0.83
 
 
 def _units(size: int, like: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import Batched
 from ..jacobians import Jacobian
 from ..operators import Operator
+from .mixed import Mixing
 
 STREAMING = 10  # what a multiplication that waits for memory costs, beside one in a large product
 
@@ -30,6 +31,7 @@ class System(Batched):
     z_unit: Tensor
     sigma: Tensor  # (B, 1): D is about sigma · x_unit, or more
     preference: str = "auto"  # the `linear_solver` setting
+    mixing: Mixing | None = None
 
     def is_explicit(self) -> bool:
         """Whether K and Q can list their entries."""

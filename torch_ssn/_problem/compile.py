@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._core import ENTRYWISE, Frame, Input, Shape, anywhere, describe, is_varied, join, reshaped
-from .._solver import Model, Settings
+from .._solver import Model, Settings, mixing_for
 from ..atoms import Atom, Box, SquaredL2
 from ..atoms._internal import (
     BlockSum,
@@ -121,6 +121,7 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
         settings.linear_solver,
         settings.smoothing,
         Q_root,
+        mixing_for(settings, frame),
     )
     if settings.smoothing:
         mu = frame.tensor([[settings.smoothing]])

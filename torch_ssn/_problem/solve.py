@@ -34,8 +34,8 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     """Solve a batch of problems. `x`, `duals` and `objective` are differentiable in their tensors.
 
     `warm_start` is an earlier `Solution`; one of another size is ignored. The settings are `tol`,
-    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure`, `smoothing`, `linear_solver`
-    and `compute_dtype`.
+    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure`, `smoothing`, `linear_solver`,
+    `compute_dtype` and `mixed_precision`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")

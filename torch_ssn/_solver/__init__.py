@@ -3,7 +3,7 @@
 from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
 from .job import TRACE_HEADER, Outcome, StageRecord
 from .model import Iterate, Model, Task
-from .plan import SUBMATRIX_SHARE, chunks
+from .plan import SUBMATRIX_SHARE, chunks, mixing_for
 from .reduced import Dual, Face, sides_of, slopes_of
 from .run import minimize
 from .scaling import Metric, lengthened, metric_for
@@ -36,6 +36,7 @@ __all__ = [
     "lengthened",
     "metric_for",
     "minimize",
+    "mixing_for",
     "precision",
     "sides_of",
     "slopes_of",

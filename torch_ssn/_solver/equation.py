@@ -121,9 +121,8 @@ class NewtonSystem:
         G = point.G.map(amplify).scaled(steps.z / metric.z)
         H = G.map(lambda d: d + per_item(tau_y, d)).scaled(metric.z)
         self.G, self.z_unit = G, metric.z
-        self.solver = build_in_buckets(
-            System(D, H, model.K, model.Q, metric.x, metric.z, steps.sigma, model.linear_solver)
-        )
+        units, choices = (metric.x, metric.z, steps.sigma), (model.linear_solver, model.mixing)
+        self.solver = build_in_buckets(System(D, H, model.K, model.Q, *units, *choices))
 
     def step(self, F: Vector, F_v: Tensor | None, error: Tensor) -> Vector:
         """The d with (J + τ)d = −F, to a residual of `error`."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._core import Batched, Shape, dot, split, take
+from .._linalg import Mixing
 from ..atoms import Atom
 from ..atoms._internal import parts_of
 from ..operators import Operator
@@ -25,6 +26,7 @@ class Model(Batched):
     linear_solver: str = "auto"
     smoothing: float = 0.0  # the weight of the barriers in p and g
     Q_root: Tensor | None = None  # the Cholesky factor of a small, definite Q; a constant
+    mixing: Mixing | None = None  # if float32 may do the bulk of a float64 solve
 
     def select(self, items: Tensor) -> Model:
         """What has been derived from the data and kept goes along."""

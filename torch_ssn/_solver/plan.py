@@ -14,7 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Status, geometric_mean, norm
+from .._core import Frame, Status, geometric_mean, norm
+from .._linalg import Mixing
 from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
@@ -22,6 +23,7 @@ from ..operators._internal import BoundDense, sharded_part
 from .job import RUNNING, Job
 from .model import Model, Task, image_shape
 from .reduced import Face, is_dual, is_primal, reduced_form, slopes_of
+from .settings import Settings
 from .stages import (
     ADMM,
     ActiveSet,
@@ -76,6 +78,10 @@ _ENDLESS = 10**9  # only `max_iter` and the patience bound these
 _PATH_ON_FIT = 2e9  # multiplications in a step; Newton's are cheaper, as they skip the zeros
 _POLISH_COST = 13  # exact steps on larger semidefinite blocks cost as much as the whole path
 _SMALL_MATRIX = 1 << 14  # entries, up to which a sparse product costs more than a dense one
+
+# Precision
+_MIXED_ORDER = 384  # from it on, a float32 factor saves more than refinement costs, in any batch
+_MIXED_FORMED = 1200  # the same where the matrix is at hand, and only its factor gets cheaper
 
 # Memory, in entries
 _CHUNK_ENTRIES = 1 << 25  # for the items that are solved together
@@ -299,6 +305,15 @@ def _path_is_costly(model: Model, barrier: Barrier) -> bool:
     m, n = model.K.size
     is_full = any(part.costly for part in parts_of(model.p)[0]) and m < 2 * n
     return is_full and m**3 > 1e10 + 1e5 * barrier.cost * barrier.size
+
+
+def mixing_for(settings: Settings, frame: Frame) -> Mixing | None:
+    """By default, for large matrices in a float64 solve of narrower data."""
+    if frame.dtype != torch.float64 or settings.mixed_precision not in (None, True):
+        return None
+    if settings.mixed_precision:
+        return Mixing()
+    return None if frame.result_dtype == frame.dtype else Mixing(_MIXED_ORDER, _MIXED_FORMED)
 
 
 def unpacked(model: Model, like: Tensor) -> Model:

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .._core import Batched, first_positive, gather, join, padded_nonzero, scatter_sum, times
-from .._linalg import column_gram
+from .._linalg import Definite, MixedCholesky, Mixing, column_gram, substitute
 from ..atoms import Atom, Kink
 from ..atoms._internal import Zero, with_walls
 from ..operators._internal import sharded_part
@@ -109,14 +109,16 @@ class Reduced(Batched, ABC):
             force = times(w, cast(Tensor, self.gram)).add_(cast(Tensor, self.linear)).neg_()
         return force if self.ridge is None else force.addcmul_(self.ridge, w, value=-1)
 
+    def some_columns(self, index: Tensor | None) -> Tensor:
+        if index is None:
+            return self.columns
+        columns = self.columns.expand(len(index), -1, -1)
+        return columns.gather(1, index.unsqueeze(-1).expand(-1, -1, columns.shape[-1]))
+
     def block(self, index: Tensor | None) -> Tensor:
         """Each item's rows and columns `index` of H; all of them for None."""
         if self.gram is None:
-            columns = self.columns
-            if index is not None:
-                columns = columns.expand(len(index), -1, -1)
-                columns = columns.gather(1, index.unsqueeze(-1).expand(-1, -1, columns.shape[-1]))
-            return _gram(columns)
+            return _gram(self.some_columns(index))
         if index is None:
             return self.gram
         places = torch.add(index.unsqueeze(1), index.unsqueeze(2), alpha=self.gram.shape[-1])
@@ -248,24 +250,29 @@ class Face:
     index: Tensor | None
     items: Tensor | None = None
     is_stale: Tensor | None = None  # (B, 1): the items whose solution lies on another face
+    mixed: MixedCholesky | None = None  # in place of `matrix` and `lower`
 
-    def __init__(self, reduced: Reduced, active: Tensor, width: int) -> None:
+    def __init__(self, reduced: Reduced, active: Tensor, width: int, mixing: Mixing | None) -> None:
         self.reduced, self.size, self.w = reduced, active.shape[-1], active
-        self.index, self.mask = (
+        self.index, mask = (
             (None, active) if 4 * width + 24 > 3 * self.size else padded_nonzero(active, width)
         )
-        self.mask, self.delta = (
-            self.mask.to(reduced.scale.dtype),
-            torch.finfo(reduced.scale.dtype).eps ** 0.77,
-        )
-        self.matrix = (reduced.block(self.index) * self.mask.unsqueeze(1)).mul_(
-            self.mask.unsqueeze(2)
-        )
-        extra = (1 + self.delta) - self.mask
-        self.matrix.diagonal(dim1=-2, dim2=-1).add_(
-            extra if reduced.ridge is None else extra + self.of(reduced.ridge)
-        )
-        self.lower = torch.linalg.cholesky_ex(self.matrix.mT).L
+        self.mask = mask = mask.to(reduced.scale.dtype)
+        self.delta = torch.finfo(mask.dtype).eps ** 0.77
+        extra = (1 + self.delta) - mask
+        extra = extra if reduced.ridge is None else extra + self.of(reduced.ridge)
+        is_formed = reduced.gram is not None
+        mixing = mixing if mixing and mixing.pays(mask.shape[-1], is_formed) else None
+        if mixing and not is_formed:
+            rows = reduced.some_columns(self.index) * mask.unsqueeze(2)
+            self.mixed = MixedCholesky(Definite(rows, None, extra), mixing)
+            return
+        self.matrix = (reduced.block(self.index) * mask.unsqueeze(1)).mul_(mask.unsqueeze(2))
+        if mixing:
+            self.mixed = MixedCholesky(Definite(None, self.matrix, extra), mixing)
+        else:
+            self.matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
+            self.lower = torch.linalg.cholesky_ex(self.matrix.mT).L
 
     def of(self, v: Tensor) -> Tensor:
         """The active entries."""
@@ -274,19 +281,22 @@ class Face:
     def spread(self, v: Tensor) -> Tensor:
         return v if self.index is None else scatter_sum(v, self.index, self.size)
 
+    def apply(self, v: Tensor) -> Tensor:
+        """The matrix times each item's row vectors, (B, r, width)."""
+        return torch.bmm(v, self.matrix) if self.mixed is None else self.mixed.matrix.apply(v)
+
     def solve(self, rhs: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self.lower, rhs.unsqueeze(-1), upper=False)
-        return torch.linalg.solve_triangular(self.lower.mT, half, upper=True).squeeze(-1)
+        return substitute(self.lower, rhs) if self.mixed is None else self.mixed.solve(rhs)
 
     def for_backward(self) -> Face:
         self.reduced = self.reduced.for_backward()
-        del self.matrix
+        vars(self).pop("matrix", None)
         return self
 
     @property
     def entries(self) -> int:
-        is_dual = isinstance(self.reduced, Dual)
-        return self.lower.numel() + (self.reduced.columns.numel() if is_dual else 0)
+        own = self.lower.numel() if self.mixed is None else self.mixed.entries
+        return own + (self.reduced.columns.numel() if isinstance(self.reduced, Dual) else 0)
 
     def within(self, items: Tensor | None) -> Face:
         """Place it in a larger batch, of which its own is the part `items`."""

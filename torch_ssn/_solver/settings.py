@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from .._core import integer_input
+from .._core import flag_input, integer_input
 
 _CHOICES = {
     "method": ("auto", "alpdsn", "alm"),
@@ -31,6 +31,7 @@ class Settings:
     smoothing: float = 0.0
     linear_solver: str = "auto"
     compute_dtype: torch.dtype | None = None
+    mixed_precision: bool | None = None
 
     @staticmethod
     def of(keywords: dict[str, Any]) -> Settings:
@@ -42,6 +43,8 @@ class Settings:
             if getattr(self, name) not in choices:
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         integer_input(self.max_iter, "max_iter")
+        if self.mixed_precision is not None:
+            flag_input(self.mixed_precision, "mixed_precision")
         if self.tol is not None and not 0 < _number(self.tol, "tol") < math.inf:
             raise ValueError(f"tol must be positive and finite, not {self.tol!r}")
         if not 0 <= _number(self.smoothing, "smoothing") < math.inf:

@@ -26,16 +26,25 @@ class Prices(NamedTuple):
 
 
 def prices(model: Model, at: Iterate) -> Prices:
-    def compute() -> Prices:
-        pull = model.pull(at.y, None)
-        size = pull.abs()
-        strongest = size.amax(-1, keepdim=True).clamp_min_(torch.finfo(size.dtype).tiny ** 0.5)
-        # Any step will do; a short one leaves the order within x alone, which keeps the prox cheap.
-        step = first_positive(1e-3 * largest(at.x)) / strongest
-        moved = model.p.prox(torch.addcmul(at.x, step, pull), step).abs() / step
-        return Prices(size, strongest, moved.masked_fill_(at.x != 0, 0.0))
+    return at.cached("prices", lambda: _prices(model, at, model.pull(at.y, None)))
 
-    return at.cached("prices", compute)
+
+def rough_prices(model: Model, at: Iterate) -> Prices:
+    """From a float32 product, where K is stored so. They may choose columns, but prove nothing."""
+    if model.mixing is None or not model.K.is_narrow:
+        return prices(model, at)
+    unit = first_positive(at.y.abs().sum(-1, keepdim=True))  # so that no sum overflows
+    pull = unit * model.K.adjoint((at.y / unit).float())
+    return _prices(model, at, pull if model.c is None else pull - model.c)
+
+
+def _prices(model: Model, at: Iterate, pull: Tensor) -> Prices:
+    size = pull.abs()
+    strongest = size.amax(-1, keepdim=True).clamp_min_(torch.finfo(size.dtype).tiny ** 0.5)
+    # Any step will do; a short one leaves the order within x alone, which keeps the prox cheap.
+    step = first_positive(1e-3 * largest(at.x)) / strongest
+    moved = model.p.prox(torch.addcmul(at.x, step, pull), step).abs() / step
+    return Prices(size, strongest, moved.masked_fill_(at.x != 0, 0.0))
 
 
 class Part(NamedTuple):

@@ -126,6 +126,11 @@ class Operator(Parametrized, ABC):
         """Whether most entries are stored, so that a sparse factorisation cannot pay."""
         return False
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it is stored in float32, and multiplies a float32 vector faster than another."""
+        return False
+
 
 class _Constant(Operator):
     """The same number in every entry."""

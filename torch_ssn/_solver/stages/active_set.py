@@ -11,7 +11,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ..._core import Batched, dot, largest, norm, partition, times
+from ..._core import Batched, dot, largest, norm, partition
+from ..._linalg import Mixing
 from ..job import Job
 from ..model import Iterate, Task
 from ..reduced import Face, Reduced, reduced_form
@@ -30,7 +31,6 @@ class ActiveSet(Stage):
 
     def __init__(self, task: Task, job: Job) -> None:
         super().__init__(task, job)
-        self.solvers.add("dense")
         self.whole = reduced = reduced_form(task.model, task.like)
         w, force = reduced.state_at(task.model, task.origin())
         self.live = _Items(reduced, w, force, max(_AIM * job.tol, 20 * torch.finfo(w.dtype).eps))
@@ -44,7 +44,8 @@ class ActiveSet(Stage):
 
     def step(self) -> int:
         live, items = self.live, self.items
-        face = live.advance(self.width).within(items)
+        face = live.advance(self.width, self.model.mixing).within(items)
+        self.solvers.add("dense" if face.mixed is None else face.mixed.name)
         self.layers = [*(old for old in self.layers if old.items is not items), face]
         assert self.iterations is not None
         if items is None:
@@ -101,8 +102,8 @@ class _Items(Batched):
         is_open = self.worst > self.slack
         return is_open if self.crossed is None else is_open | self.crossed
 
-    def advance(self, width: int) -> Face:
-        face = Face(self.reduced, self.active, width)
+    def advance(self, width: int, mixing: Mixing | None) -> Face:
+        face = Face(self.reduced, self.active, width, mixing)
         w, excess = face.of(self.w), face.of(self.excess)
         signs = face.of(torch.where(self.is_zero, self.excess, self.w).sign_().mul_(self.is_kinked))
         step = face.solve(excess)
@@ -137,16 +138,12 @@ def _searched(
     falling = step * signs < 0
     step = step.masked_fill(falling & (w == 0), 0.0)
     first = torch.where(falling & (w != 0), -w / step, 1.0).amin(-1, keepdim=True)
-    best = dot(excess, step) / dot(step, times(step, face.matrix))
+    best = dot(excess, step) / dot(step, face.apply(step.unsqueeze(1)).squeeze(1))
     safe = first.mul_(1 + 1e-7).fmin(best.relu_()).clamp_max_(1.0)
     lengths = safe ** safe.new_tensor(_RUNGS)
     trials = torch.addcmul(w.unsqueeze(1), lengths.unsqueeze(-1), step.unsqueeze(1))
     trials.masked_fill_(trials * signs.unsqueeze(1) < 0, 0.0)
     moves = trials - w.unsqueeze(1)
-    rises = (
-        torch.baddbmm(excess.unsqueeze(1), moves, face.matrix, beta=-1, alpha=0.5)
-        .mul_(moves)
-        .sum(-1)
-    )
+    rises = face.apply(moves).sub_(excess.unsqueeze(1), alpha=2).mul_(moves).sum(-1)  # twice
     rung = rises.argmin(-1, keepdim=True) * (first < 1).logical_or_(best < 0.5)
     return trials.take_along_dim(rung.unsqueeze(-1), 1).squeeze(1), rung > 0

@@ -11,7 +11,7 @@ from ..._core import Status
 from ...atoms._internal import anchor
 from ..job import Job
 from ..model import Iterate, Model, Task
-from ..working_sets import prices
+from ..working_sets import prices, rough_prices
 from .base import Stage
 
 _CLOSE = 0.1  # after a smaller relative violation, the next working set is probably the last
@@ -36,12 +36,12 @@ class Sieve(Stage):
         self.chosen = self.current.x.any(0)
         self.proof: Iterate | None = None
         self.may_be_rough, self.only_grows = job.method == "auto", False
-        self._price()
+        self._price(is_rough=True)
         self.least, self.widest, self.setbacks = math.inf, 0, 0
 
-    def _price(self) -> Tensor:
+    def _price(self, is_rough: bool) -> Tensor:
         """Score the columns as candidates. Returns which items have a violated one outside."""
-        pull, strongest, excess = prices(self.model, self.current)
+        pull, strongest, excess = (rough_prices if is_rough else prices)(self.model, self.current)
         noise = 100 * torch.finfo(pull.dtype).eps * strongest
         violated = (excess > noise.add(pull, alpha=self.job.tol / 2)) & ~self.chosen
         violation, counts = (excess * violated).amax(-1, keepdim=True) / strongest, violated.sum(-1)
@@ -88,7 +88,7 @@ class Sieve(Stage):
 
         # An infeasible working set's certificate shows the columns that it lacks.
         unfinished, is_lacking = (
-            self._price(),
+            self._price(is_rough),
             Status.INFEASIBLE in outcome.statuses and part is not model,
         )
         has_proof = outcome.statuses & {Status.INFEASIBLE, Status.UNBOUNDED}

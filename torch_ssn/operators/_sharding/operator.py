@@ -50,6 +50,10 @@ class Sharded(Operator):
     def is_dense(self) -> bool:
         return True
 
+    @property
+    def is_narrow(self) -> bool:
+        return self.shard.matrix.dtype == torch.float32 and not self.view.is_centred
+
     def squared(self, like: Tensor) -> Sharded:
         return self.replace(view=self.view._replace(is_squared=True))
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._core import SolverWarning, value_range, warn
-from .._dense import BoundDense, Dense
+from .._base import Operator
+from .._dense import BoundDense, Narrow
 from .team import Team
 
 ROWS, COLUMNS = 0, 1
@@ -95,12 +96,12 @@ class Shard:
 
     def columns(self, view: View, dtype: torch.dtype) -> Tensor:
         """As the rows of a (k, m) tensor."""
-        part = self._restricted(view, dtype).matrix[0].T
+        part = self._restricted(view, dtype).to_dense(self.matrix)[0].T
         return self.team.joined(part, view.sizes, 1 - self.axis)
 
     def gram(self, view: View, axis: int, index: Tensor | None, weights: Tensor) -> Tensor:
         """Σ weightsᵢ aᵢaᵢᵀ over the rows or the columns, on each item's entries `index`."""
-        lines = self._block(view, weights.dtype).matrix[0]
+        lines = self._block(view, weights.dtype).to_dense(weights)[0]
         lines = lines if axis == ROWS else lines.T
         size = max(_PIECE // (sum(view.sizes) if axis != self.axis else lines.shape[1]), 1)
         if axis != self.axis:
@@ -140,17 +141,19 @@ class Shard:
             index[(index >= self.start) & (index < self.start + self.matrix.shape[1])] - self.start
         )
 
-    def _restricted(self, view: View, dtype: torch.dtype) -> Dense:
+    def _restricted(self, view: View, dtype: torch.dtype) -> Operator:
         block, means = BoundDense(self.matrix[None]), self.means
         if view.index is not None:
             index = self._own(view.index)
             block, means = block.restrict(index), None if means is None else means[index]
         if view.is_centred and means is not None:
             block = BoundDense(block.matrix - means)
-        block = block.converted(dtype)
-        return block.squared(self.matrix) if view.is_squared else block
+        like = self.matrix.new_zeros(1, 1, dtype=dtype)
+        is_narrow = view.index is None and block.cost and block.matrix.itemsize < dtype.itemsize
+        result = Narrow(block.matrix, like) if is_narrow else block.converted(dtype)
+        return result.squared(like) if view.is_squared else result
 
-    def _block(self, view: View, dtype: torch.dtype) -> Dense:
+    def _block(self, view: View, dtype: torch.dtype) -> Operator:
         """It is kept for the whole matrix and for the latest working set."""
         index, blocks = None, self.cache.setdefault("whole", {})
         if view.index is not None:
