@@ -16,7 +16,7 @@ import torch_ssn as ssn
 from torch_ssn import functional as F
 
 # Odd sizes make the shards unequal. "sieved" has a working set, and "column" an empty shard.
-SHAPES = {"tall": (301, 13), "wide": (15, 41), "sieved": (41, 7501), "column": (9, 1)}
+SHAPES = {"tall": (301, 13), "wide": (9, 21), "sieved": (41, 7501), "column": (9, 1)}
 MODELS = {
     "lasso tall": {},
     "lasso wide": {},
@@ -120,7 +120,7 @@ def in_float32(spread):
 def errors(spread):
     from torch.distributed.tensor import DTensor, Partial, Shard
 
-    (A, b, *_), rank = inputs("lasso wide").values(), dist.get_rank()
+    (A, b, *_), rank = inputs("lasso tall").values(), dist.get_rank()
     sharded, lam = spread(A), torch.tensor(1.0, requires_grad=True)
     broken = A.clone()
     broken[-1, -1] = torch.nan
@@ -134,6 +134,7 @@ def errors(spread):
         "redistribute it": lambda: F.lasso(of_local(A, placements=[Partial()]), b, 1.0),
         "one real floating matrix": lambda: F.lasso(spread(A.expand(2, -1, -1)), b, 1.0),
         "constraints cannot": lambda: F.lasso(sharded, b, 1, constraints=[ssn.Constraint(A, 0)]),
+        "a complex b cannot": lambda: F.lasso(sharded, 1j * b, 1.0),
         "A is a DTensor": lambda: F.sqrt_lasso(sharded, b, 1.0),
         "MAX_ITER": lambda: F.lasso(sharded, b, 1.0, max_iter=0, on_failure="raise"),
         "only first derivatives": lambda: torch.autograd.grad(

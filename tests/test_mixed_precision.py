@@ -45,6 +45,7 @@ MODELS = {
     "wide lasso": ((20, 70), lambda A, b, **o: F.lasso(A, b, 1.0, **o)),
     "wide net": ((9, 40), lambda A, b, **o: F.elastic_net(A, b, 0.01, 1.0, method="alpdsn", **o)),
     "logistic": ((40, 12), lambda A, b, **o: F.logistic_lasso(A, b.detach().sign(), 1.0, **o)),
+    "shared matrix": ((40, 12), lambda A, b, **o: F.lasso(A[0], b, 1.0, method="alm", **o)),
     "qp": ((9, 14), lambda A, b, **o: F.qp(torch.eye(14), A.sum(-2), A, None, b, **o)),
 }
 
@@ -74,8 +75,8 @@ def test_nearly_equal_columns_in_one_item():
     [(torch.float32, 400, True), (torch.float32, 50, False), (torch.float64, 400, False)],
 )
 def test_the_default_is_for_large_float32_problems(dtype, n, is_mixed):
-    A, b = draw(2 * n, n).to(dtype), draw(2 * n, seed=1).to(dtype)
-    solution = F.lasso(A, b, 0.01, method="alpdsn")
+    A, b = draw(3 * n, n).to(dtype), draw(3 * n, seed=1).to(dtype)
+    solution = F.logistic_lasso(A, b.sign(), 0.01)
     assert solution.solved and ("mixed" in solvers(solution)) == is_mixed
 
 

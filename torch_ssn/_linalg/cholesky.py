@@ -21,7 +21,15 @@ _REFINED = 1e-5  # the relative residual that ends refinement
 _MOST_REFINEMENTS = 6
 
 
-class PrimalSchur:
+class _Factored:
+    cholesky: Cholesky | MixedCholesky
+
+    @property
+    def name(self) -> str:
+        return self.cholesky.name
+
+
+class PrimalSchur(_Factored):
     """Factors I + WᵀQW + (KW)ᵀH⁻¹KW, whose order is the rank of D."""
 
     def __init__(self, system: System, W: Factor) -> None:
@@ -32,7 +40,6 @@ class PrimalSchur:
         else:
             self.image = self.root.apply(self.image.transpose(0, 1)).transpose(0, 1)
         bend = None if system.Q is None else _congruence(system.Q, W, system.sigma)
-        self.cholesky: Cholesky | MixedCholesky
         if mixing := _mixing(system, W.width):
             matrix = Definite(self.image, bend, system.sigma.new_ones(1, 1))
             self.cholesky = MixedCholesky(matrix, mixing)
@@ -41,10 +48,6 @@ class PrimalSchur:
         gram = rows @ rows.mT if bend is None else bend.baddbmm_(rows, rows.mT)
         gram.diagonal(dim1=-2, dim2=-1).add_(1)
         self.cholesky = Cholesky(gram)
-
-    @property
-    def name(self) -> str:
-        return self.cholesky.name
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         r = self.root.apply(r)
@@ -101,17 +104,15 @@ class WeightedSchur:
         return s, dx, self.inverse.apply(r - K.forward(dx))
 
 
-class NormalSchur:
+class NormalSchur(_Factored):
     """`PrimalSchur` for a diagonal H and no Q, where WᵀKᵀH⁻¹KW can be had without KW."""
-
-    name = "dense"
 
     @staticmethod
     def of_selection(system: System, W: Factor) -> NormalSchur:
         """KᵀH⁻¹K is diagonal."""
         inverse = system.H.diagonal().reciprocal()
         matrix = W.congruence(system.K.squared(system.sigma).adjoint(inverse))
-        return NormalSchur(system.K, W, inverse, matrix)
+        return NormalSchur(system, W, inverse, matrix)
 
     @staticmethod
     def of_shared_matrix(system: System, W: ScaledColumns) -> NormalSchur:
@@ -125,12 +126,15 @@ class NormalSchur:
         places = torch.add(W.support.unsqueeze(1), W.support.unsqueeze(2), alpha=W.size)
         matrix = K.cached("gram", gram).expand(*W.support.shape, -1).gather(-1, places)
         matrix.mul_(W.roots.unsqueeze(1)).mul_((W.roots * inverse).unsqueeze(2))
-        return NormalSchur(K, W, inverse, matrix)
+        return NormalSchur(system, W, inverse, matrix)
 
-    def __init__(self, K: Operator, W: Factor, inverse: Tensor, matrix: Tensor) -> None:
-        self.K, self.W, self.inverse = K, W, inverse
-        matrix.diagonal(dim1=-2, dim2=-1).add_(1)
-        self.cholesky = Cholesky(matrix)
+    def __init__(self, system: System, W: Factor, inverse: Tensor, matrix: Tensor) -> None:
+        self.K, self.W, self.inverse = system.K, W, inverse
+        if mixing := _mixing(system, W.width, is_formed=True):
+            self.cholesky = MixedCholesky(Definite(None, matrix, matrix.new_ones(1, 1)), mixing)
+        else:
+            matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+            self.cholesky = Cholesky(matrix)
 
     def solve(self, a: Tensor, r: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         rhs = self.W.reduce(a + self.K.adjoint(self.inverse * r))
@@ -147,14 +151,8 @@ class NormalSchur:
         return Refined(dx + more_x, dy + more_y, more_x, more_y)
 
 
-class _RowSchur(ABC):
+class _RowSchur(_Factored, ABC):
     """Factors H + KDKᵀ, whose order is the number of rows. It needs Q to be absent."""
-
-    cholesky: Cholesky | MixedCholesky
-
-    @property
-    def name(self) -> str:
-        return self.cholesky.name
 
     def __init__(self, system: System, matrix: Tensor) -> None:
         if isinstance(system.H, Diagonal):
@@ -220,9 +218,9 @@ class GramSchur(_RowSchur):
         return D.apply(a + K.adjoint(dy)), dy
 
 
-def _mixing(system: System, order: int) -> Mixing | None:
+def _mixing(system: System, order: int, is_formed: bool = False) -> Mixing | None:
     """If float32 is worth a try. Where D couples entries, its eigenvalues lie too far apart."""
-    if system.mixing is None or not system.mixing.pays(order):
+    if system.mixing is None or not system.mixing.pays(order, is_formed):
         return None
     return system.mixing if all(isinstance(D, Diagonal) for _, D in leaves(system.D)) else None
 

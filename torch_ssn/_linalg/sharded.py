@@ -67,4 +67,4 @@ def _column_schur(system: System, W: Factor) -> NormalSchur:
     inverse = system.H.diagonal().reciprocal()
     half = W.reduce_support(column_gram(system.K, inverse, W.support).transpose(0, 1))
     matrix = W.reduce_support(half.permute(2, 1, 0)).transpose(0, 1).contiguous()
-    return NormalSchur(system.K, W, inverse, matrix)
+    return NormalSchur(system, W, inverse, matrix)

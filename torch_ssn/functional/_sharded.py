@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -56,6 +57,8 @@ def _refuse_unsupported(given: dict[str, Any]) -> None:
     loss = given.get("loss", "squared")
     for name, is_used in {
         "constraints": given.get("constraints"),
+        "shape": given.get("shape") is not None,
+        "a complex b": _is_complex(given.get("b")),
         "penalty": given.get("penalty") is not None,
         f"loss={loss!r}": loss not in ("squared", "logistic"),
         'linear_solver="sparse"': given.get("linear_solver") == "sparse",
@@ -64,6 +67,10 @@ def _refuse_unsupported(given: dict[str, Any]) -> None:
             raise ValueError(f"{name} cannot be used with a sharded A")
     if not is_plain_autograd():
         raise RuntimeError(_ONLY_FIRST_ORDER)
+
+
+def _is_complex(value: Any) -> bool:
+    return value.is_complex() if torch.is_tensor(value) else bool(np.iscomplexobj(value))
 
 
 class _Call:
