@@ -1,4 +1,4 @@
-"""DistributedDataParallel over two processes gives the gradients of one."""
+"""DistributedDataParallel and FSDP over two processes give the gradients of one."""
 
 import warnings
 from datetime import timedelta
@@ -6,6 +6,7 @@ from datetime import timedelta
 import pytest
 import torch
 import torch.distributed as dist
+from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_ssn as ssn
@@ -21,7 +22,10 @@ class Coder(torch.nn.Module):
     def __init__(self):
         super().__init__()
         self.atoms = torch.nn.Parameter(draw(8, 5, seed=0))
-        self.code = ssn.nn.Lasso(0.5, weights=[1, 2, 1, 1, 3], learn="lam", warm_start=True)
+        cap = ssn.Constraint(torch.ones(1, 5).to_sparse_csr(), upper=torch.tensor([0.1]))
+        self.code = ssn.nn.Lasso(
+            0.5, weights=[1, 2, 1, 1, 3], learn="lam", warm_start=True, constraints=[cap]
+        )
         self.double()
 
     def forward(self, b):
@@ -37,7 +41,8 @@ def train(model, items):
         optimiser.zero_grad()
         loss, x = model(b[items])
         loss.backward()
-        history.append(([p.grad.clone() for p in model.parameters()], int(x.count_nonzero())))
+        gradients = [getattr(p.grad, "full_tensor", p.grad.clone)() for p in model.parameters()]
+        history.append((gradients, int(x.count_nonzero())))
         optimiser.step()
     return history
 
@@ -47,15 +52,24 @@ def work(rank, folder):
     warnings.filterwarnings("ignore", "x is 0 for every item")
     store = dist.FileStore(str(folder / "store"), 2)
     dist.init_process_group("gloo", None, timedelta(seconds=60), 2, rank, store)
-    history = train(DistributedDataParallel(Coder()), slice(2 * rank, 2 * rank + 2))
-    torch.save(history, folder / f"{rank}.pt")
+    items, sharded = slice(2 * rank, 2 * rank + 2), Coder()
+    mesh = dist.device_mesh.init_device_mesh("cpu", (2,))
+    for part in (sharded.code, sharded):
+        fully_shard(part, mesh=mesh)
+    histories = [train(model, items) for model in (DistributedDataParallel(Coder()), sharded)]
+    torch.save((histories, sharded.code.lam.detach(), repr(sharded)), folder / f"{rank}.pt")
     dist.destroy_process_group()
 
 
 def test_two_processes_match_one(tmp_path, gloo_on_loopback):
     torch.multiprocessing.spawn(work, (tmp_path,), nprocs=2)
-    expected = [gradients for gradients, _ in train(Coder(), slice(None))]
+    alone = Coder()
+    expected = [gradients for gradients, _ in train(alone, slice(None))]
     for rank in range(2):
-        gradients, nonzeros = zip(*torch.load(tmp_path / f"{rank}.pt"))
-        torch.testing.assert_close(list(gradients), expected)
-        assert [count > 0 for count in nonzeros] == [True, rank == 0, True]
+        histories, lam, text = torch.load(tmp_path / f"{rank}.pt")
+        torch.testing.assert_close(lam, alone.code.lam)
+        assert "learn=True" in text
+        for history in histories:
+            gradients, nonzeros = zip(*history)
+            torch.testing.assert_close(list(gradients), expected)
+            assert [count > 0 for count in nonzeros] == [True, rank == 0, True]

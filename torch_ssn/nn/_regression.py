@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +14,7 @@ from .._problem import Solution
 from ..atoms import SortedL1, TopKAbsSum
 from ..functional._internal import REGRESSION_OPTIONS
 from ._model import ModelLayer
+from ._start import untrapped
 
 
 class _SparseRegression(ModelLayer):
@@ -25,7 +27,16 @@ class _SparseRegression(ModelLayer):
     def init_lam(self, A: Any, b: Any, fraction: float = 0.1) -> Tensor:
         """Scale the penalties so that they start below `lambda_max`, where they have a gradient.
 
-        The largest becomes `fraction` of the batch's median `lambda_max`, which is returned.
+        If `weights` are learned, they are then lowered until their coefficients leave 0, as far as
+        the number of rows allows: the weight of a coefficient that is 0 has no gradient.
+
+        Args:
+            A: The features, (..., m, n), as in a call.
+            b: The targets, (..., m), as in a call.
+            fraction: Of `lambda_max`, for the largest penalty to start at.
+
+        Returns:
+            The batch's median `lambda_max`, under the weights as they were.
         """
         if not 0 < fraction < 1:
             raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}")
@@ -38,7 +49,13 @@ class _SparseRegression(ModelLayer):
             largest = max(float(getattr(self, name).max()) for name in names)
             for name in names:
                 setattr(self, name, getattr(self, name) * (fraction * float(top) / largest))
+            weights = self.penalties["weights"].parameters() if "weights" in self.penalties else ()
+            if any(parameter.requires_grad for parameter in weights):
+                self.weights = untrapped(self.weights, partial(self._trial, A, b))
         return top
+
+    def _trial(self, A: Any, b: Any, weights: Tensor, start: Solution | None) -> Solution:
+        return super()._solve((A, b), {"weights": weights, "on_failure": "ignore"}, start)
 
     def _norm(self) -> dict[str, Any]:
         """The keywords of `lambda_max` that describe this model."""
