@@ -42,8 +42,9 @@ def test_data_may_change_before_backward(name):
     instance = INSTANCES[name]
     data, key = list(map(as_numpy, instance.data(targets()))), penalty_of(instance)
     lam = tensor(instance.arguments[key], grad=True)
-    x = instance.module._function(*data, **instance.arguments | {key: lam}).x
-    close(*before_and_after(x, lam, lambda: scramble(*data)), 1e-12)
+    solution = instance.module._function(*data, **instance.arguments | {key: lam})
+    values = torch.cat([solution.x.flatten(), solution.objective])
+    close(*before_and_after(values, lam, lambda: scramble(*data)), 1e-12)
 
 
 def test_the_gradient_is_that_of_the_old_array():
