@@ -31,6 +31,7 @@ _OUTLIER = 1e4  # a cost this many times a typical one sets no scale
 _SHORT, _OUTGROWN = 0.15, 1e3  # a step length, and the growth after which it ends the stage
 _TRUST, _LEAD = 4.0, 0.03
 _FAR = 10.0
+_SPENT, _SLOW = 1e-3, 0.5  # an estimate, over tol, below which so short a step ends a first attempt
 
 
 class Path(Stage):
@@ -54,6 +55,7 @@ class Path(Stage):
         self.degree = (like + self.barrier.degree).clamp_min_(1)
         self.P, self.y = self._first_point(task.origin() if far else None)
         self.drift = math.inf if far else _DRIFT
+        self.spent = _SPENT * job.tol * (self.barrier.stalls_early and not far)
         self.lag = like + 1  # the share of the first dual residual that is left
         self._arrive()
 
@@ -159,7 +161,10 @@ class Path(Stage):
             _LEAST_BOOST, 1
         )
         self.boost = torch.where(is_held, self.boost / 5, self.boost)
-        self.residual.masked_fill_((primal < _SHORT) & (self.primal > self.too_large), math.nan)
+        # What the test still misses then are vanishing forces, which exact steps set to zero.
+        is_spent = (primal < _SLOW) & (self.residual < self.spent)
+        has_outgrown = (primal < _SHORT) & (self.primal > self.too_large)
+        self.residual.masked_fill_(is_spent | has_outgrown, math.nan)
         return 1
 
     def _lengths(self, move: Move, share: Any) -> tuple[Tensor, Tensor]:

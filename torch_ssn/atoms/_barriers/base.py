@@ -37,6 +37,7 @@ class Barrier(Batched, ABC):
     degree: Any = 0.0  # the duality gap over μ
     is_linear = True  # P and F may then take steps of different lengths
     needs_force = False  # whether `move` reads it
+    stalls_early = False  # rounding shortens its last steps, so exact ones should take over
     cost = 1.0  # of a step, per entry, relative to that of a box
 
     def movable(self, step: Tensor) -> Tensor:
@@ -79,6 +80,7 @@ class BarrierSum(Barrier):
         self.size, self.degree = sum(self.sizes), sum(part.degree for part in parts)
         self.is_linear = all(part.is_linear for part in parts)
         self.needs_force = any(part.needs_force for part in parts)
+        self.stalls_early = any(part.stalls_early for part in parts)
         self.cost = sum(part.cost * part.size for part in parts) / self.size
 
     def _blocks(self, *vectors: Tensor) -> Iterator[tuple]:

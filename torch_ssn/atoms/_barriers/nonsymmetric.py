@@ -26,7 +26,7 @@ _LONGEST = 1.12  # no step is cut by a boundary that is further
 class NonsymmetricBarrier(ConeBarrier):
     """`cone` is a `TripleCone`. In local coordinates, the Hessian at s is the identity."""
 
-    cost = 4.0
+    cost, stalls_early = 4.0, True
 
     def __init__(self, cone: Any) -> None:
         self.cone, self.size = cone, cone.labels.shape[-1]
@@ -77,13 +77,14 @@ class NonsymmetricBarrier(ConeBarrier):
             for s, z in ((self.s, self.z), (dP, dz))
         )
         # The way to the boundary has no closed form, so it is searched on ever finer grids.
-        length, width = torch.zeros_like(start[..., :1, :1]), _LONGEST
+        # They hold its cube root, which resolves short steps too.
+        root, width = torch.zeros_like(start[..., :1, :1]), _LONGEST ** (1 / 3)
         marks = torch.arange(1, _SECTIONS, device=dP.device, dtype=dP.dtype).view(-1, 1, 1, 1, 1)
         for _ in range(_ROUNDS):
             width /= _SECTIONS
-            is_inside = cone._contains(torch.addcmul(start, length + width * marks, change))
-            length = length + width * is_inside.all(-1).sum(0).to(dP.dtype)[..., None, None]
-        primal, dual = 1 / length.squeeze(-1)
+            is_inside = cone._contains(torch.addcmul(start, (root + width * marks) ** 3, change))
+            root = root + width * is_inside.all(-1).sum(0).to(dP.dtype)[..., None, None]
+        primal, dual = root.squeeze(-1) ** -3
         return Move(primal, dual, (dP, dz))
 
     def _hessian_root(self, s: Tensor) -> Tensor:
