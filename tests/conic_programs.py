@@ -2,7 +2,8 @@
 
 import cvxpy as cp
 import numpy as np
-from support import minimum
+import torch
+from support import close, minimum, tensor
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
@@ -152,3 +153,21 @@ def proves(status, x, nu, c, A, lower, upper, cones, tol=1e-6):
     image = A @ x
     misses = np.r_[image * np.isfinite(upper), -image * np.isfinite(lower), outside(x, cones)]
     return status == ssn.Status.UNBOUNDED and misses.max() < -tol * (c @ x)
+
+
+def check_along_a_line(function, inputs, h=1e-5):
+    """Two derivatives of a solution against central differences, as all the inputs move at once.
+
+    The three points of the line are one batch, so this takes one solve.
+    """
+    rng, t, moved = np.random.default_rng(0), tensor([-h, 0, h], grad=True), {}
+    for name, value in inputs.items():
+        direction = tensor(rng.normal(size=np.shape(value)))
+        moved[name] = tensor(value) + t.view(3, *[1] * direction.ndim) * direction
+    solution = function(**moved)
+    parts = [part.reshape(3, -1) for part in (solution.x, *solution.duals, solution.objective)]
+    value = sum(part @ tensor(rng.normal(size=part.shape[1])) for part in parts)
+    (slope,) = torch.autograd.grad(value.sum(), t, create_graph=True)
+    (bend,) = torch.autograd.grad(slope.sum(), t)
+    close(slope[1], (value[2] - value[0]) / (2 * h), 1e-4)
+    close(bend[1], (slope[2] - slope[0]) / (2 * h), 1e-3)

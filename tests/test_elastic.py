@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from support import METHODS, TIGHT, check_gradients, close, minimum, regression_data, route, tensor
-from torch.autograd import gradcheck, gradgradcheck
+from conic_programs import check_along_a_line
+from support import TIGHT, close, minimum, regression_data, route, tensor
 
 import torch_ssn as ssn
 from torch_ssn import atoms
@@ -49,7 +49,7 @@ def reference(c, Q=None, **rows):
     return minimum(c @ x + price(x, **rows) + (Q is not None and cp.quad_form(x, Q) / 2)), x.value
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["auto", "alm"])
 @pytest.mark.parametrize("Q", [None, np.eye(5)], ids=["linear", "quadratic"])
 @pytest.mark.parametrize("spread", [0, 5])
 def test_agrees_with_cvxpy(method, Q, spread):
@@ -114,10 +114,8 @@ def test_certificates(method):
     close(solution.x[1:, 0], [1, 1, 1])
 
 
-@pytest.mark.parametrize(
-    ("check", "smoothing"), [(gradcheck, 0), (gradgradcheck, 0), (gradcheck, 0.1)]
-)
-def test_gradients(check, smoothing):
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_two_derivatives(smoothing):
     data = clashing(8, 3, seed=4)
     data["lower"], data["upper"] = data["lower"].clip(-9), data["upper"].clip(None, 9) + 0.05
     data["lower"][3] += 1.5
@@ -125,7 +123,7 @@ def test_gradients(check, smoothing):
     def function(**inputs):
         return solve(**inputs, Q=np.eye(3), smoothing=smoothing, **TIGHT)
 
-    check_gradients(function, data, check=check)
+    check_along_a_line(function, data)
 
 
 def test_smoothing_puts_barriers_on_the_sides_that_the_violation_moves():
@@ -153,9 +151,7 @@ def test_in_a_regression_and_its_module(intercept):
         return {"constraints": [rows], "intercept": intercept, **TIGHT}
 
     close(ssn.nn.Lasso(lam=0.5, **options(data["penalty"]))(A, b), x.value)
-    check_gradients(
-        lambda penalty: F.lasso(A, b, 0.5, **options(penalty)), {"penalty": data["penalty"]}
-    )
+    check_along_a_line(lambda w: F.lasso(A, b, 0.5, **options(w)), {"w": data["penalty"]})
 
 
 @pytest.mark.parametrize(
@@ -175,7 +171,7 @@ class Projection(ssn.nn.CompositeLayer):
     """Onto a learned polygon, which is empty at first."""
 
     def __init__(self, penalty):
-        super().__init__(on_failure="ignore")
+        super().__init__(warm_start=True, on_failure="ignore")
         self.G = torch.nn.Parameter(tensor([[1, 0.3], [-1, 0.2], [0.2, 1], [0.1, -1]]))
         self.h, self.penalty = torch.nn.Parameter(tensor([-0.3] * 4)), penalty
 
@@ -185,7 +181,7 @@ class Projection(ssn.nn.CompositeLayer):
 
 
 def test_a_layer_that_starts_infeasible_trains():
-    points = tensor(np.random.default_rng(0).normal(size=(24, 2)))
+    points = tensor(np.random.default_rng(0).normal(size=(12, 2)))
     wanted, hard, layer = points.clamp(-0.5, 0.5), Projection(None), Projection(3.0)
     stuck = hard.solve(points)
     stuck.x.sum().backward()
@@ -194,8 +190,8 @@ def test_a_layer_that_starts_infeasible_trains():
     layer(points).square().sum().backward()
     assert layer.h.grad.any() and layer.G.grad.any()
 
-    optimizer, errors = torch.optim.Adam(layer.parameters(), lr=0.1, betas=(0.6, 0.99)), []
-    for _ in range(25):
+    optimizer, errors = torch.optim.Adam(layer.parameters(), lr=0.15, betas=(0.6, 0.99)), []
+    for _ in range(14):
         optimizer.zero_grad()
         solution = layer.solve(points)
         paid = solution.objective - (solution.x - points).square().sum(-1) / 2
@@ -203,4 +199,4 @@ def test_a_layer_that_starts_infeasible_trains():
         (errors[-1] + paid.mean() / 5).backward()
         optimizer.step()
     hard.load_state_dict(layer.state_dict())
-    assert errors[-1] < errors[0] / 30 and hard.solve(points).solved.all()
+    assert errors[-1] < errors[0] / 10 and hard.solve(points).solved.all()

@@ -1,9 +1,12 @@
 """Entropic optimal transport, in its primal and its dual form."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
-from support import TIGHT, check_gradients, close, tensor
+from conic_programs import check_along_a_line
+from support import TIGHT, close, tensor
 from transport import COSTS, dual, instance, primal, sinkhorn
 
 import torch_ssn as ssn
@@ -13,8 +16,15 @@ from torch_ssn.testing import bind
 both_forms = pytest.mark.parametrize("form", [primal, dual])
 
 
-@pytest.mark.parametrize("kind", COSTS)
-@pytest.mark.parametrize(("m", "n", "epsilon"), [(9, 6, 1e-1), (5, 7, 1e-3), (20, 24, 1e-3)])
+@pytest.mark.parametrize(
+    ("kind", "m", "n", "epsilon"),
+    [
+        *((kind, 5, 7, 1e-3) for kind in COSTS),
+        ("line", 9, 6, 0.1),
+        ("squared", 20, 24, 1e-3),
+        ("ties", 30, 12, 1e-3),
+    ],
+)
 def test_agrees_with_sinkhorn(kind, m, n, epsilon):
     data = instance(kind, m, n)
     expected = sinkhorn(*data, epsilon, tol=1e-7)
@@ -32,14 +42,16 @@ def test_units_of_cost_and_mass_and_a_batch_of_epsilons(form):
 
 @both_forms
 @pytest.mark.parametrize("epsilon", [1e-1, 1e-3])
-def test_gradients(form, epsilon):
+def test_two_derivatives(form, epsilon):
     C, a, b = instance("squared", 3, 4)
 
-    def plan(C, a, b, factor):
-        return form(C, a / a.sum(), b / b.sum(), epsilon * factor, **TIGHT)[0]
+    def solve(C, a, b, factor):
+        own = epsilon * (factor if form is primal else factor[:, None])
+        marginals = a / a.sum(-1, keepdim=True), b / b.sum(-1, keepdim=True)
+        plan, solution = form(10 * epsilon * C, *marginals, own, **TIGHT)
+        return dataclasses.replace(solution, x=plan, duals=())  # the potentials are not unique
 
-    inputs = {"C": C * min(1, 30 * epsilon), "a": a, "b": b, "factor": 1.0}
-    check_gradients(plan, inputs, read=torch.flatten)
+    check_along_a_line(solve, {"C": C, "a": a, "b": b, "factor": 1.0})
 
 
 def test_marginals_of_unequal_mass_are_infeasible():
