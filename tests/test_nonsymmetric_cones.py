@@ -45,6 +45,11 @@ def test_projections_over_extreme_scales(alpha, dtype, decades):
     close(torch.autograd.grad(x, u, v)[0][is_clear], jacobian.apply(v)[is_clear], eps**0.3)
 
 
+def test_the_power_cone_of_one_half_is_smooth_across_z_equal_to_zero():
+    cone, u = bind(atoms.PowerCone(0.5), (3,)), tensor([[1.0, -3.0, 0.0]], grad=True)
+    assert torch.autograd.gradgradcheck(lambda u: cone.prox(u, u.new_ones(1, 1)), [u])
+
+
 @pytest.mark.parametrize("method", ["auto", "alpdsn"])
 def test_mixed_cones_agree_with_cvxpy(method):
     data = program(MIXED, 9) | {"bounds": (-3.0, 3.0)}

@@ -141,5 +141,5 @@ def _side_by_side(alphas: list[Any]) -> Any:
     if not tensors:
         return np.stack([np.broadcast_to(array, batch) for array in arrays], -1)
     dtype = reduce(torch.promote_types, (tensor.dtype for tensor in tensors))
-    like = {"dtype": dtype, "device": tensors[0].device}
-    return torch.stack([torch.as_tensor(array, **like).expand(batch) for array in arrays], -1)
+    alike = (torch.as_tensor(array, dtype=dtype, device=tensors[0].device) for array in arrays)
+    return torch.stack([tensor.expand(batch) for tensor in alike], -1)

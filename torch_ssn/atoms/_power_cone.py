@@ -63,11 +63,14 @@ class PowerCone(TripleCone):
         t = self._logit(u, zero)
         with torch.no_grad():
             # Where z or its change is lost in rounding, the entries no longer act on each other.
-            is_curved = _push(u, t) > 2 * eps**2
+            is_curved = _push(u[..., 2].square(), t) > 2 * eps**2
             slopes = stacked(u[..., 0] > 0, u[..., 1] > 0, t.sigmoid())
-            edge = torch.where(u[..., 2:] == 0, slopes * u, self._point(u, zero, t))
-        curved, edge = is_curved.unsqueeze(-1), edge + slopes * (u - u.detach())
-        u, t = torch.where(curved, u, 1.0), t * is_curved
+            edge = self._point(u, zero, t)
+            # Except to second order at z = 0, where an alpha of ½ makes the projection smooth.
+            is_smooth = (t.abs() < -math.log(eps) / 2) & (u[..., :2].abs().amin(-1) > eps**0.5)
+            is_smooth |= is_curved
+        smooth, edge = is_smooth.unsqueeze(-1), edge + slopes * (u - u.detach())
+        u, t = torch.where(smooth, u, 1.0), t * is_smooth
         t = tracked(partial(self._misfit, u, zero), t)
         point = self._point(u, zero, t)
         with torch.no_grad():
@@ -78,8 +81,8 @@ class PowerCone(TripleCone):
             ray, normal = (logs - ray_size).exp() * signs, (pulls - normal_size).exp() * signs
             normal[..., :2].neg_()
             bend = 2 * ((ray_size - normal_size).squeeze(-1) - logs.sum(-1))
-            tangent = (-bend - (alpha * (1 - alpha) * _push(u, t)).log()).sigmoid()
-        return Projection(torch.where(curved, point, edge), ray, normal, tangent, is_curved, slopes)
+            tangent = (-bend - (alpha * (1 - alpha) * _push(u[..., 2].square(), t)).log()).sigmoid()
+        return Projection(torch.where(smooth, point, edge), ray, normal, tangent, is_curved, slopes)
 
     def _centre(self, u: Tensor, strength: Tensor) -> tuple[Tensor, Tensor]:
         t = tracked(partial(self._misfit, u, strength), self._logit(u, strength))
@@ -94,20 +97,23 @@ class PowerCone(TripleCone):
         return bracketed_root(partial(self._misfit, u, strength), 0 * limit, -limit, limit)
 
     def _point(self, u: Tensor, strength: Tensor, t: Tensor) -> Tensor:
-        pair = self._sides(u, strength, t)[0]
+        pair = self._sides(u, strength, _push(u[..., 2].square(), t))[0]
         return torch.cat([pair, u[..., 2:] * _sigmoid(t).unsqueeze(-1)], -1)
 
-    def _sides(self, u: Tensor, strength: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
+    def _sides(self, u: Tensor, strength: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
         """(x, y), and the slopes of their logarithms in that of the push."""
         shares = stacked(self.alpha, 1 - self.alpha)
-        push = shares * _push(u, t).unsqueeze(-1)
+        push = shares * push.unsqueeze(-1)
         pair, roots = barrier_prox(u[..., :2], push + (1 + shares) * strength.unsqueeze(-1))
         return pair, push / pair / roots
 
     def _misfit(self, u: Tensor, strength: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
         """Of x^(2α) y^(2 − 2α) = z² + 2 strength eᵗ, in logarithms."""
-        (pair, rates), kept, lost = self._sides(u, strength, t), _sigmoid(t), _sigmoid(-t)
-        square, room = _squared_height(u) * kept, 2 * strength / lost
+        # z = 0 gets the root of the nearest points that rounding can tell from it.
+        square = u[..., 2].square().clamp_min(torch.finfo(u.dtype).eps ** 2)
+        pair, rates = self._sides(u, strength, _push(square, t))
+        kept, lost = _sigmoid(t), _sigmoid(-t)
+        square, room = square * kept, 2 * strength / lost
         total, shares = square + room, stacked(self.alpha, 1 - self.alpha)
         value = (total.log() + logsigmoid(t)) / 2 - (shares * pair.log()).sum(-1)
         slope = (square * lost + room / 2) / total - (shares * rates).sum(-1) * (lost - kept)
@@ -150,11 +156,6 @@ def _sigmoid(t: Tensor) -> Tensor:
     return logsigmoid(t).exp()
 
 
-def _squared_height(u: Tensor) -> Tensor:
-    """Never 0, so that z = 0 gets the slope of the nearest points that rounding tells from it."""
-    return u[..., 2].square().clamp_min(torch.finfo(u.dtype).eps ** 2)
-
-
-def _push(u: Tensor, t: Tensor) -> Tensor:
-    """The new z times its change, which is what moves x and y."""
-    return _squared_height(u) * (logsigmoid(t) + logsigmoid(-t)).exp()
+def _push(square: Tensor, t: Tensor) -> Tensor:
+    """The new z times its change, which is what moves x and y. `square` is that of the old z."""
+    return square * (logsigmoid(t) + logsigmoid(-t)).exp()
