@@ -176,6 +176,77 @@ def test_a_layer_learns_from_init_lam(family):
     assert layer.penalties["lam"].log_factor.grad > 0
 
 
+def test_raw_columns_of_any_size(family):
+    """A column in other units, with its weight in those units too, is the same problem."""
+    (A, b), units = family.data(), torch.logspace(-6, 6, 6).double()
+    plain = family(A, b, 1.0, intercept=True, **TIGHT)
+    raw = family((A + 1000) * units, b, 1.0, weights=units, intercept=True)
+    close((raw.x.movedim(0, -1) * units).movedim(-1, 0), plain.x)
+
+
+def test_raw_features_with_their_products(family):
+    A, b = (part[:40] for part in datasets.load_diabetes(return_X_y=True, scaled=False))
+    A = tensor(np.c_[A[:, :5], A[:, :5] * A[:, 4:9]])
+    b = {"multi_task": np.c_[b, b[::-1]], "multinomial": b // 120}.get(family.loss, b)
+    family.check(A, tensor(b), 3.0, intercept=True)
+
+
+def test_multinomial_agrees_with_scikit_learn():
+    A, y = FAMILIES["multinomial"].data()
+    options = {"l1_ratio": 1, "solver": "saga", "tol": 1e-9, "max_iter": 10**5, "random_state": 0}
+    peer = linear_model.LogisticRegression(C=2, **options).fit(A, y)
+    solution = F.multinomial_lasso(A, y, 0.5, intercept=True)
+    close(solution.x.T, peer.coef_)
+    close(solution.intercept, peer.intercept_)
+
+
+def test_two_classes_are_the_logistic_lasso_and_have_its_gradient():
+    (A, y), lam = FAMILIES["multinomial"].data(), tensor(0.5, grad=True)
+    x = F.logistic_lasso(A, y == 0, lam, intercept=True).x
+    X = F.multinomial_lasso(A, y == 0, lam, intercept=True).x
+    close(X, torch.stack([-x, x], -1) / 2)
+    close(*(torch.autograd.grad(v.sum(), lam)[0] for v in (2 * X[:, 1], x)))
+
+
+def test_what_never_occurs_gets_no_probability():
+    A, y = FAMILIES["multinomial"].data()
+    three, four = (F.multinomial_lasso(A, y, 0.5, classes=c, intercept=True) for c in (3, 4))
+    shares = [(A @ fit.x + fit.intercept).softmax(-1) for fit in (three, four)]
+    close(shares[1], torch.nn.functional.pad(shares[0], (0, 1)))
+    nothing = F.poisson_lasso(A, 0 * y, 0.5, intercept=True)
+    assert not nothing.x.any() and nothing.intercept.exp() < 1e-20
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_counts_in_the_billions(intercept):
+    A, y = FAMILIES["poisson"].data()
+    A = torch.cat([A, torch.ones(24, 1)], -1)
+    options = {"weights": [1] * 6 + [0], "intercept": False}
+    small = F.poisson_lasso(A, y, 1.0, **options, **TIGHT)
+    options = {"weights": [1] * 6 + [math.inf], "intercept": True} if intercept else options
+    large = F.poisson_lasso(A, 1e9 * y, 1e9, **options)
+    close(A @ large.x + large.intercept - math.log(1e9), A @ small.x)
+
+
+def test_several_quantiles_agree_with_scikit_learn_despite_an_outlier():
+    (A, b), levels = FAMILIES["quantile"].data(), [0.21, 0.52, 0.77]
+    is_top = b == b.max()
+    solution = F.quantile_lasso(A, b.masked_fill(is_top, 1e9), 0.6, levels, intercept=True)
+    for x, level in zip(solution.x, levels):
+        peer = linear_model.QuantileRegressor(quantile=level, alpha=0.6 / 24)
+        close(x, peer.fit(A, b.masked_fill(is_top, 100)).coef_)
+
+
+@pytest.mark.parametrize("options", [{}, {"positive": True}], ids=len)
+def test_lambda_max_where_targets_tie_at_the_quantile(options):
+    family, weights = FAMILIES["quantile"], [1, 2, math.inf, 1, 0.5, 0]
+    (A, b), options = family.data(), {"intercept": True, "weights": weights, **options}
+    A[:, 5], b = 1.0 * (torch.arange(24) < 12), (b / 2).round()
+    top = family.lambda_max(A, b, **options)
+    x = family(A, b, tensor([1.001, 0.999]) * top, **options).x[:, :5]
+    assert x[0].abs().max() < 1e-9 < 1e-3 < x[1].abs().max()
+
+
 def test_multi_task_agrees_with_scikit_learn_on_raw_data():
     A, B = datasets.load_linnerud(return_X_y=True)
     A = A * [1e-2, 1, 1e4] + [0, 1e6, 0]
@@ -200,6 +271,16 @@ def test_one_task_is_the_lasso():
     [
         (r"B must have shape \(..., 3, tasks\)", lambda A: F.multi_task_lasso(A, [1, 2, 3], 1)),
         ("weights has shape", lambda A: F.multi_task_lasso(A, A, 1, weights=[1, 2])),
+        (
+            r"weights has shape \(2,\)",
+            lambda A: F.multinomial_lasso(A, [0, 1, 1], 1, weights=[1, 2]),
+        ),
+        ("y must hold integers", lambda A: F.multinomial_lasso(A, [0, 1, 0.5], 1)),
+        ("y must not be negative", lambda A: F.multinomial_lasso(A, [1, -1, 1], 1)),
+        ("label 2, but classes is 2", lambda A: F.multinomial_lasso(A, [0, 1, 2], 1, classes=2)),
+        ("y must not be negative", lambda A: F.poisson_lasso(A, [1, -1, 1], 1)),
+        ("strictly between 0 and 1", lambda A: F.quantile_lasso(A, [1, 2, 3], 1, [0.5, 1])),
+        ("takes weights only", lambda A: F.lambda_max(A, A[0], loss="quantile", groups=[0, 0, 1])),
     ],
 )
 def test_bad_input(message, call):

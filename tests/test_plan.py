@@ -84,6 +84,8 @@ def unlike_columns():
 REACHES = {
     "douglas-rachford": lambda: F.lasso(A, B, 1.0),
     "active-set": lambda: F.qp(*quadratic(), -1, 1),
+    "gram": lambda: F.multi_task_lasso(A, A[:, :3].square(), 1.0),
+    "proximal-newton": lambda: F.poisson_lasso(A, B.square(), 1.0),
     "gradient": lambda: F.logistic_lasso(A, B > 0, 0.5),
     "newton": lambda: F.group_lasso(A, B, 1.0, [0, 0, 1, 1, 2, 2]),
     "admm": lambda: F.tv_restore(WIDE[:12, :12], 0.3, tol=1e-4),

@@ -230,7 +230,11 @@ class _Contract:
             _close(atom.gradient(x), (u - x) / step, "gradient disagrees with the prox")
             d = self.random() / 100
             excess = (atom.gradient(x + d) - atom.gradient(x) - curvature * d) * d
-            _require(excess.sum(-1) <= 1e-12, "curvature does not bound the Hessian")
+            if (hessian := atom.hessian(x)) is None:
+                _require(excess.sum(-1) <= 1e-12, "curvature does not bound the Hessian")
+            else:
+                bend = _slope(lambda h: atom.gradient(x + h * d))[0]
+                _close(hessian.apply(d), bend, "hessian disagrees with the gradient", 1e-6)
         chosen = torch.arange(self.size, device=u.device) == self.size // 2
         index = atom.widen(chosen).nonzero().squeeze(-1)
         _require((index == self.size // 2).any(), "widen drops a chosen entry")

@@ -7,7 +7,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy.optimize import linprog, minimize
+from scipy.optimize import linprog
 from scipy.special import entr, logsumexp, softmax, xlogy
 
 import torch_ssn as ssn
@@ -129,22 +129,19 @@ def _log_sum_exp(instance: str, context: Context) -> Case:
         term = ssn.Term(ssn.atoms.LogSumExp(), A, shift=-b)
         return ssn.solve(ssn.Problem(9, p=ssn.atoms.L1(lam), terms=[term]), **settings)
 
-    def split(parts: np.ndarray) -> tuple[float, np.ndarray]:
-        """The objective and its gradient in the positive and negative parts of x."""
-        scores = A @ (parts[:9] - parts[9:]) + b
-        slope = softmax(scores) @ A
-        return logsumexp(scores) + lam * parts.sum(), np.r_[slope, -slope] + lam
+    def objective(x: np.ndarray) -> float:
+        return logsumexp(A @ x + b) + lam * abs(x).sum()
 
     @cache
     def optimum() -> float:
-        limits = {"ftol": 0, "gtol": 1e-9, "maxcor": 50}
-        return minimize(split, np.zeros(18), jac=True, bounds=[(0, None)] * 18, options=limits).fun
+        return objective(rivals["Clarabel"].prepare(1e-10)())
 
     def error(x: np.ndarray) -> float:
-        return abs(split(np.r_[x, -x].clip(0))[0] / optimum() - 1)
+        return abs(objective(x) / optimum() - 1)
 
+    rivals = peers.log_sum_exp(A, b, lam)
     ours = _ours(context, model, A, b)
-    return Case(ours, lambda x: within(error(x), GAP), peers.log_sum_exp(A, b, lam))
+    return Case(ours, lambda x: within(error(x), GAP), rivals)
 
 
 _DIGITS = ("multitask-indicators", "multitask-halves", "multinomial-labels")
@@ -169,7 +166,7 @@ WORKLOADS = [
         "log-sum-exp",
         "regression",
         "min log Σ exp(Ax + b) + lam‖x‖₁, where A is 1000×9, and A and b are normal with a "
-        "deviation of 30. The name is lam. Right: the objective of L-BFGS-B, to 1e-6.",
+        "deviation of 30. The name is lam. Right: the objective of a tight conic solve, to 1e-6.",
         _log_sum_exp,
         [right(), faster(1, "Clarabel")],
         ["0.01", "0.1", "1", "10"],

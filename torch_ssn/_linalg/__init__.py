@@ -6,6 +6,7 @@ from .factor import substitute
 from .mixed import Definite, MixedCholesky, Mixing
 from .sharded import column_gram
 from .system import DirectSolver, System
+from .weighted import gram_on
 
 __all__ = [
     "Definite",
@@ -16,5 +17,6 @@ __all__ = [
     "build_direct",
     "build_in_buckets",
     "column_gram",
+    "gram_on",
     "substitute",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import gather, padded_nonzero, scatter_sum
+from .._core import padded_nonzero, scatter_sum
 from ..jacobians import Diagonal, Jacobian
 from ..jacobians._internal import SoftmaxFraction, leaves
 from ..operators import Operator
@@ -31,26 +31,28 @@ def gram_on(K: Operator, M: Jacobian, index: Tensor, like: Tensor) -> Tensor:
         columns = K.columns(index, like)
         return M.apply(columns.transpose(0, 1)).transpose(0, 1) @ columns.mT
     (rows, tasks), shape = product.located(index), (product.op.size[0], product.count)
+    columns = product.op.columns(rows, like)
     if not isinstance(M, SoftmaxFraction):
-        return _within_tasks(product.op, M.diagonal().unflatten(-1, shape), rows, tasks, like)
+        return _within_tasks(columns, M.diagonal().unflatten(-1, shape), tasks)
     base, weight, q = (part.squeeze(-1) for part in M.parts())
-    shares = q.mT.contiguous().take_along_dim(tasks.unsqueeze(-1), 1)
-    coupled = shares.mul_(product.op.columns(rows, like))
-    gram = _within_tasks(product.op, base, rows, tasks, like)
+    gram, coupled = _within_tasks(columns, base, tasks), columns.mul_(_picked(q.mT, tasks))
     return gram.baddbmm_(coupled * weight.mT, coupled.mT)
 
 
-def _within_tasks(
-    A: Operator, weights: Tensor, rows: Tensor, tasks: Tensor, like: Tensor
-) -> Tensor:
+def _within_tasks(columns: Tensor, weights: Tensor, tasks: Tensor) -> Tensor:
     """For diagonal `weights`, (B, m, tasks), under which entries of different tasks never meet."""
-    (batch, size), count = rows.shape, weights.shape[-1]
-    is_own = tasks.unsqueeze(1) == torch.arange(count, device=rows.device).unsqueeze(-1)
-    slots, real = (
-        part.unflatten(0, (batch, count)) for part in padded_nonzero(is_own.flatten(0, 1))
-    )
-    columns = A.columns(gather(rows, slots.flatten(1)), like).unflatten(1, slots.shape[1:])
-    blocks = (columns * weights.mT.contiguous().unsqueeze(2)) @ columns.mT
+    (batch, size), count = tasks.shape, weights.shape[-1]
+    is_own = tasks.unsqueeze(1) == torch.arange(count, device=tasks.device).unsqueeze(-1)
+    slots, real = (v.unflatten(0, (batch, count)) for v in padded_nonzero(is_own.flatten(0, 1)))
+    own = _picked(columns, slots.flatten(1)).unflatten(1, slots.shape[1:])
+    blocks = (own * weights.mT.contiguous().unsqueeze(2)) @ own.mT
     blocks *= real.unsqueeze(-1) & real.unsqueeze(-2)
     places = torch.add(slots.unsqueeze(-2), slots.unsqueeze(-1), alpha=size)
     return scatter_sum(blocks.flatten(1), places.flatten(1), size**2).unflatten(-1, (size, size))
+
+
+def _picked(matrices: Tensor, index: Tensor) -> Tensor:
+    """Each item's rows `index`. It is far faster than a gather."""
+    starts = matrices.shape[1] * torch.arange(len(matrices), device=index.device).unsqueeze(-1)
+    rows = matrices.flatten(0, 1).contiguous().index_select(0, (index + starts).flatten())
+    return rows.unflatten(0, index.shape)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core import Batched, Shape, dot, split, take
 from .._linalg import Mixing
-from ..atoms import Atom
+from ..atoms import Atom, SquaredL2
 from ..atoms._internal import parts_of
 from ..operators import Operator
 from ..operators._internal import Grid
@@ -27,6 +27,12 @@ class Model(Batched):
     smoothing: float = 0.0  # the weight of the barriers in p and g
     Q_root: Tensor | None = None  # the Cholesky factor of a small, definite Q; a constant
     mixing: Mixing | None = None  # if float32 may do the bulk of a float64 solve
+
+    @staticmethod
+    def of_quadratic(p: Atom, Q: Operator, c: Tensor) -> Model:
+        """min p(x) + ⟨c, x⟩ + ½⟨x, Qx⟩, with the row of zeros that every model has."""
+        g = SquaredL2().replace(shape=(1,), lam=c.new_ones(1, 1))
+        return Model(p, g, Grid.of({}, (1,), (c.shape[-1],)), c, Q)
 
     def select(self, items: Tensor) -> Model:
         """What has been derived from the data and kept goes along."""

@@ -19,7 +19,7 @@ from .._linalg import Mixing
 from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
-from ..operators._internal import BoundDense, sharded_part
+from ..operators._internal import BoundDense, Columnwise, sharded_part
 from .job import RUNNING, Job
 from .model import Model, Task, image_shape
 from .reduced import Face, is_dual, is_primal, reduced_form, slopes_of
@@ -30,11 +30,13 @@ from .stages import (
     DouglasRachford,
     Feasibility,
     Gradient,
+    Gram,
     Leg,
     Lift,
     Newton,
     Path,
     PrincipalSubmatrix,
+    ProximalNewton,
     Recession,
     Secant,
     Sieve,
@@ -60,6 +62,11 @@ _STALE = 0.1  # a warm start with a larger relative residual first takes first-o
 _USELESS = 0.5  # and one with a residual above this costs more of those than none does
 _FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
 _CROWD = 40  # in a batch, Newton steps on a few stragglers beat first-order steps on all
+
+# Smooth fits, on their Hessians
+_GRAM_PER_TASK = 40  # columns of A, up to which AᵀA costs less than the rounds of a sieve
+_SMALL_HESSIAN = 500  # its order, up to which it may be dense although K is not
+_HESSIAN_ENTRIES = 1 << 25  # of the columns that it is formed from
 
 # ADMM as the main method, and how many steps may go into halving its residual
 _LEAST_PIXELS, _IMAGE_PATIENCE = 100, 1000  # a Newton step on an image needs hundreds of products
@@ -113,7 +120,11 @@ def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
         intake = min(intake, max(intake // len(sharded.view.sizes), _FEWEST_NEW))
     is_wide = n >= max(_SIEVE_COLUMNS, 2 * len(task.like) * intake) and model.K.cost >= _SIEVE_COST
     may_sieve = is_wide and model.Q is None and not job.is_within(Sieve.name)
-    if may_sieve and can_sieve(model.p, task.like.device):
+    if (
+        may_sieve
+        and not _gram_pays(model, job, _GRAM_PER_TASK)
+        and can_sieve(model.p, task.like.device)
+    ):
         yield Leg(Sieve, 200, {"intake": intake})
     else:
         yield from _on_all_columns(task, job)
@@ -124,6 +135,12 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
     if job.method != "auto":
         yield _newton(job, 30 if job.rough else _ENDLESS)
         yield from _certificates(model, job, RUNNING)
+    elif _gram_pays(model, job):
+        yield replace(_GRAM, tested=not job.rough)
+        yield from () if job.rough else _second_order(task, job, is_started=True)
+    elif _hessian_pays(model, task.like):
+        yield replace(_PROXIMAL_NEWTON, tested=not job.rough)
+        yield from () if job.rough else _second_order(task, job, is_started=True)
     elif job.rough:
         yield _start(task, job)
     elif patience := _admm_patience(model, task.like):
@@ -134,6 +151,10 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
         yield from _second_order(task, job, is_started=True)
     else:
         yield from _second_order(task, job, is_started=False)
+
+
+_GRAM = Leg(Gram, 1500, patience=75, progress=0.5, goal=0.1, retest=0.01)
+_PROXIMAL_NEWTON = Leg(ProximalNewton, 100, is_newton=True, patience=3, progress=0.7, retest=0.01)
 
 
 def _reduced(task: Task, job: Job) -> Iterator[Leg]:
@@ -249,6 +270,36 @@ def _submatrix_pays(model: Model, job: Job) -> bool:
     return is_outermost and model.p.shape[-1] >= _SUBMATRIX_ORDER and has_submatrices(model)
 
 
+def _gram_pays(model: Model, job: Job, columns_per_task: float = math.inf) -> bool:
+    """Least squares of several columns on a dense matrix that is not wide, weighted by rows."""
+    if job.method != "auto" or not model.g.quadratic or not _may_be_dense(model):
+        return False
+    product, weights = Columnwise.within(model.K), model.g.curvature()
+    if product is None or product.places is not None or weights is None or not product.op.is_dense:
+        return False
+    (m, n), count = product.op.size, product.count
+    if n > min(2 * m, columns_per_task * count, _LARGEST_ORDER):
+        return False
+    return weights.shape[-1] == 1 or not weights.unflatten(-1, (m, count)).diff().any()
+
+
+def _hessian_pays(model: Model, like: Tensor) -> bool:
+    """A smooth fit that knows its Hessian, under entrywise kinks."""
+    if model.g.quadratic or model.g.curvature() is None or not _may_be_dense(model):
+        return False
+    product, n = Columnwise.within(model.K), model.K.size[1]
+    A = model.K if product is None else product.op
+    if n > (_LARGEST_ORDER if A.is_dense else _SMALL_HESSIAN) or A.size[0] * n > _HESSIAN_ENTRIES:
+        return False
+    is_known = model.g.hessian(model.zeros(like).z) is not None
+    return is_known and ProximalNewton.kink_of(model.p, like) is not None
+
+
+def _may_be_dense(model: Model) -> bool:
+    is_plain = model.Q is None and not model.smoothing and sharded_part(model.K) is None
+    return is_plain and model.linear_solver in ("auto", "dense")
+
+
 def _is_reducible(model: Model) -> bool:
     m, n = model.K.size
     if model.linear_solver not in ("auto", "dense"):
@@ -278,7 +329,15 @@ def _barrier(model: Model, like: Tensor) -> Barrier | None:
 
 def _is_linear(model: Model) -> bool:
     """From a cold start, full Newton steps seldom end on a linear program."""
-    return model.Q is None and model.p.indicator and model.g.indicator and not model.smoothing
+    if model.Q is not None or model.smoothing:
+        return False
+    if model.p.indicator and model.g.indicator:
+        return True
+    # So is a dense fit whose loss and penalty are kinks, as in quantile regression.
+    kinks = [
+        f.as_kink() for f in leaves_of(model.p) + leaves_of(model.g) if not isinstance(f, Zero)
+    ]
+    return model.K.is_dense and all(kink is not None and kink.ridge is None for kink in kinks)
 
 
 def _admm_patience(model: Model, like: Tensor) -> int:

@@ -19,6 +19,7 @@ _RESTATEMENTS = (
     "as_kink",
     "smooth_prox",
     "on_submatrix",
+    "hessian",
     "domain_support",
     "recession",
     "_barrier",
@@ -122,6 +123,10 @@ class Atom(Parametrized, ABC):
     def gradient(self, x: Tensor) -> Tensor:
         """∇f(x), if there is a `curvature`."""
         raise NotImplementedError
+
+    def hessian(self, x: Tensor) -> Jacobian | None:
+        """∇²f(x), if f is smooth and offers it. Its `curvature` may then be a typical size."""
+        return None
 
     quadratic: bool = False
     """The Hessian is diag(`curvature`) everywhere."""

@@ -97,6 +97,9 @@ class Shifted(Wrapper):
     def gradient(self, x: Tensor) -> Tensor:
         return self.atom.gradient(x - self.shift)
 
+    def hessian(self, x: Tensor) -> Jacobian | None:
+        return self.atom.hessian(x - self.shift)
+
 
 class Clipped(Wrapper):
     """f within bounds, where `f.clips_to` them."""
@@ -203,6 +206,10 @@ class BlockSum(Atom):
 
     def gradient(self, x: Tensor) -> Tensor:
         return torch.cat([part.gradient(block) for part, block in self._with_blocks(x)], -1)
+
+    def hessian(self, x: Tensor) -> Jacobian | None:
+        parts = tuple(own for f, v in self._with_blocks(x) if (own := f.hessian(v)) is not None)
+        return BlockDiagonal.of(parts, self.sizes) if len(parts) == len(self.parts) else None
 
     def as_box(self) -> tuple[Tensor, Tensor] | None:
         boxes = [box for part in self.parts if (box := part.as_box()) is not None]

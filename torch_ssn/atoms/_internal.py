@@ -23,6 +23,7 @@ from ._decompositions import leading_eigenvectors, saturated, singular_values
 from ._discs import Discs
 from ._elastic import Elastic
 from ._gauge import as_kernel, dual_norm
+from ._kinked import Slopes
 from ._l1 import soft_threshold, weigh
 from ._log_sum_exp import CrossEntropy
 from ._poisson import Poisson
@@ -42,6 +43,7 @@ __all__ = [
     "OnOrthant",
     "Poisson",
     "Shifted",
+    "Slopes",
     "Smoothable",
     "Zero",
     "anchor",

@@ -43,6 +43,19 @@ class _Kinked(Atom):
         return Kink(*self._slopes())
 
 
+class Slopes(_Kinked):
+    """The kink with these slopes, (B, n), bound from the start. An infinite slope is a wall."""
+
+    def __init__(self, left: Tensor, right: Tensor, finite: bool) -> None:
+        self.left, self.right, self.finite, self.shape = left, right, finite, (left.shape[-1],)
+
+    def value(self, x: Tensor) -> Tensor:
+        return (torch.where(x > 0, self.right, self.left).nan_to_num(0, 0, 0) * x).sum(-1)
+
+    def _slopes(self) -> tuple[Tensor, Tensor]:
+        return self.left, self.right
+
+
 class _WeightedKinks(_Kinked, Penalty):
     weights: Any
 

@@ -40,5 +40,8 @@ class SquaredL2(Atom):
     def gradient(self, x: Tensor) -> Tensor:
         return self.curvature() * x
 
+    def hessian(self, x: Tensor) -> Jacobian:
+        return Diagonal(self.curvature().expand_as(x))
+
     def _barrier(self, like: Tensor) -> Barrier:
         return QuadraticBarrier(self.curvature(), math.prod(self.shape))

@@ -78,8 +78,8 @@ class _RankOneRoot(Factor):
 
     def __init__(self, matrix: SoftmaxFraction) -> None:
         base, weight, q = matrix.parts()
-        self.root, self.squares, self.layout = base.sqrt(), matrix.diagonal(), matrix.layout
-        self.u, self.width = q / nonzero(self.root), self.squares.shape[-1]
+        self.root, self.base, self.layout = base.sqrt(), base.flatten(-3), matrix.layout
+        self.u, self.width = q / nonzero(self.root), self.base.shape[-1]
         stretch = 1 + weight * self.u.square().sum(-2, keepdim=True)
         self.gain = weight / (1 + stretch.clamp_min(0).sqrt())
 
@@ -90,7 +90,7 @@ class _RankOneRoot(Factor):
         return self._stretched(self.root * v.unflatten(-1, self.layout)).flatten(-3)
 
     def reduce_diagonal(self, d: Tensor) -> Tensor:
-        return self.squares * d
+        return self.base * d  # as a preconditioner, this leaves only a low rank
 
     def _stretched(self, v: Tensor) -> Tensor:
         return torch.addcmul(v, self.gain * (self.u * v).sum(-2, keepdim=True), self.u)

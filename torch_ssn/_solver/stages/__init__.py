@@ -5,10 +5,12 @@ from .admm import ADMM
 from .base import Leg, Stage
 from .douglas_rachford import DouglasRachford
 from .gradient import Gradient
+from .gram import Gram
 from .lift import Lift
 from .newton import Newton
 from .no_solution import Feasibility, Recession
 from .path import Path
+from .proximal_newton import ProximalNewton
 from .secant import Secant
 from .sieve import Sieve
 from .submatrix import PrincipalSubmatrix
@@ -19,11 +21,13 @@ __all__ = [
     "DouglasRachford",
     "Feasibility",
     "Gradient",
+    "Gram",
     "Leg",
     "Lift",
     "Newton",
     "Path",
     "PrincipalSubmatrix",
+    "ProximalNewton",
     "Recession",
     "Secant",
     "Sieve",
