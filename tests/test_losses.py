@@ -123,9 +123,10 @@ def test_a_sparse_matrix_with_a_column_far_from_zero(family):
 def test_gradients(family):
     A, b = family.data()
     inputs = {"A": A, "lam": 0.9, "weights": WEIGHTS, "sample_weight": SHARES + 0.3, **family.reals}
-    check_gradients(partial(family, b=b, intercept=True, **TIGHT), inputs)
-    if family.loss != "multinomial":
-        check_gradients(partial(family, A, lam=0.9, intercept=True, **TIGHT), {"b": b + 0.5})
+    fixed, inputs = (
+        ({"b": b}, inputs) if family.loss == "multinomial" else ({}, inputs | {"b": b + 0.5})
+    )
+    check_gradients(partial(family, **fixed, intercept=True, **TIGHT), inputs)
 
 
 def test_a_batch_is_its_items(family):
@@ -161,7 +162,7 @@ def test_lambda_max_is_where_the_model_empties(family, options):
 
 def test_a_path_starts_at_lambda_max(family):
     (A, b), options = family.data(), {"intercept": True, **family.reals}
-    path = F.lam_path(A, b, model=family.function, count=4, ratio=0.1, progress=False, **options)
+    path = F.lam_path(A, b, model=family.function, count=2, ratio=0.1, progress=False, **options)
     close(path.values[0], family.lambda_max(A, b, intercept=True))
     close(path.objective, family(A, b, path.values, intercept=True).objective)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -26,8 +25,7 @@ def _fitted(
 
     def prepare(tol: Any) -> Run:
         columns, targets = np.asarray(A, order=order), np.asarray(b, order=order)
-        with warnings.catch_warnings(action="ignore"):
-            fit(np.asarray(A[:, :30], order=order), targets, tolerances[0])
+        fit(np.array(A[:40, :5], order=order), np.array(b[:40], order=order), tolerances[0])
         return lambda: fit(columns, targets, tol)
 
     return Solver(prepare, tolerances)

@@ -46,32 +46,28 @@ class QuantileDesign(Design):
             return None
         share = tensor(1.0 if self.sample_weight is None else self.sample_weight)
         below = tensor(self.quantile).unsqueeze(-1)
-        slopes = (
-            share * (is_above.to(b.dtype) - below) for is_above in (error > blur, error >= -blur)
+        least, most = (
+            share * (is_above * 1 - below) for is_above in (error > blur, error >= -blur)
         )
 
         weights = tensor(1.0 if weights is None else weights) * b.new_ones(self.n)
         is_free, is_pinned = weights == 0, weights.isinf()
-        column, gradient = (
-            weights.masked_fill(is_pinned, 0.0).unsqueeze(-1),
-            Transposed(design.op, (self.n,)),
-        )
-        # Entries that can rise, or fall, must have no gain from it beyond the penalty.
-        can_fall = is_free & (fit.x > 0) if positive else ~is_pinned
-        lower = torch.where(is_pinned, -math.inf, 0.0)
-        rows = [
-            Constraint(
-                {"slopes": gradient, "lam": column},
-                lower,
-                torch.where(can_fall & is_free, 0.0, math.inf),
-            )
-        ]
+        gradient = Transposed(design.op, (self.n,))
+        column = weights.masked_fill(is_pinned, 0.0).unsqueeze(-1)
+
+        def side(applies: Tensor, otherwise: float) -> Tensor:
+            return torch.where(applies, 0.0, tensor(otherwise))
+
+        # No entry may gain more than its penalty by rising, nor by falling where it is able to.
+        is_level = is_free & (fit.x > 0) if positive else is_free
+        sides = side(~is_pinned, -math.inf), side(is_level, math.inf)
+        rows = [Constraint({"slopes": gradient, "lam": column}, *sides)]
         if not positive:
-            upper = torch.where(can_fall & ~is_free, 0.0, math.inf)
+            upper = side(~(is_pinned | is_free), math.inf)
             rows.append(Constraint({"slopes": gradient, "lam": -column}, upper=upper))
         if intercept:
             rows.append(Constraint({"slopes": b.new_ones(1, self.m)}, 0.0, 0.0))
-        bounds = {"slopes": tuple(slopes), "lam": (0.0, None)}
+        bounds = {"slopes": (least, most), "lam": (0.0, None)}
         problem = Problem(
             {"slopes": self.m, "lam": 1}, c={"lam": 1.0}, constraints=rows, bounds=bounds
         )

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._core import dot, first_positive, gather, join, largest, partition, scatter_sum, times
-from ..._linalg import gram_on
+from ..._linalg import gram_on, substitute
 from ...atoms import Atom, Kink
 from ...atoms._internal import Slopes, parts_of
 from ...jacobians import Jacobian
@@ -31,6 +31,8 @@ _SUFFICIENT, _MAX_TRIALS = 0.05, 40  # of the predicted gain; step lengths
 
 
 class ProximalNewton(Stage):
+    """`rows` is g's `curvature`. `bound` is that carried over to x, and the unit of the damping."""
+
     name = "proximal-newton"
 
     def __init__(self, task: Task, job: Job) -> None:
@@ -39,14 +41,10 @@ class ProximalNewton(Stage):
         model, like, m = task.model, task.like, task.model.K.size[0]
         kink = cast(Kink, ProximalNewton.kink_of(model.p, like))
         self.left, self.right, self.ridge = kink
-        self.slope = (
-            self.left.abs().nan_to_num(posinf=0.0).maximum(self.right.abs().nan_to_num(posinf=0.0))
-        )
-        rows = cast(Tensor, model.g.curvature()).expand(-1, m)
-        self.rows, self.bound = (
-            first_positive(rows),
-            first_positive(model.K.squared(like).adjoint(rows)),
-        )
+        left, right = (slope.abs().nan_to_num(posinf=0.0) for slope in kink[:2])
+        rows, self.slope = cast(Tensor, model.g.curvature()).expand(-1, m), left.maximum(right)
+        self.rows = first_positive(rows)
+        self.bound = first_positive(model.K.squared(like).adjoint(rows))
         self.damping, self.may_guess = like + _FIRST_DAMPING, True
 
         zeros = model.zeros(like)
@@ -83,9 +81,8 @@ class ProximalNewton(Stage):
         if self.ridge is not None:
             self.force = self.force - self.ridge * x
         held = torch.where(x > 0, self.right, self.left)
-        self.excess = self.force - torch.where(
-            x == 0, self.force.clamp(self.left, self.right), held
-        )
+        held = torch.where(x == 0, self.force.clamp(self.left, self.right), held)
+        self.excess = self.force - held
         # Without a penalty to compare with, a share of the terms that make up the force stands in.
         terms = (self.bound * (self.y.square() / self.rows).mean(-1, keepdim=True)).sqrt_()
         sizes = torch.where(self.slope > 0, self.slope.add(terms, alpha=1e-7), 1e-2 * terms)
@@ -104,9 +101,8 @@ class ProximalNewton(Stage):
         )
         H = gram_on(model.K, cast(Jacobian, model.g.hessian(self.z)), index, self.like)
         extra = self.damping * bound
-        H.diagonal(dim1=-2, dim2=-1).add_(
-            extra if self.ridge is None else extra + gather(self.ridge, index)
-        )
+        extra = extra if self.ridge is None else extra + gather(self.ridge, index)
+        H.diagonal(dim1=-2, dim2=-1).add_(extra)
         move = self._minimiser(H, x, force, left, right) - x
         length = self._search(scatter_sum(move, index, self.x.shape[-1]))
         # A step that was cut back has left the region where the model holds.
@@ -190,8 +186,7 @@ def _by_guessing(
         lower, failed = torch.linalg.cholesky_ex(face.mT)
         kept = mask * x
         rhs = (force - slopes + times(x - kept, H)).mul_(mask)
-        half = torch.linalg.solve_triangular(lower, rhs.unsqueeze(-1), upper=False)
-        point = kept + torch.linalg.solve_triangular(lower.mT, half, upper=True).squeeze(-1)
+        point = kept + substitute(lower, rhs)
         was_active, old = is_active, slopes
         is_active, slopes = slopes_at(point, force - times(point - x, H))
         is_same = ((is_active == was_active) & (slopes == old)).all(-1, keepdim=True)
