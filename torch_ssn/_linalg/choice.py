@@ -148,8 +148,7 @@ class _Choice:
         else:
             entries = W.support.shape[-1] * (m if system.Q is None else m + n)
             forming = STREAMING * entries * system.H.cost
-        product = None if self.dual or W.support is None else by_columns(system.K, system.H)
-        if product is not None:
+        if not self.dual and W.support is not None and (product := by_columns(system.K, system.H)):
             rows, size = product.op.size[0], W.support.shape[-1]
             share = 1 / product.count + has_costly_root(system.H)  # of the pairs that meet
             if 3 * size * (rows + size) <= _DENSE_ENTRIES:

@@ -91,7 +91,7 @@ class MultinomialDesign(_LikelihoodDesign):
         if may_shift_rows:
             x = x - x.sort(-1).values[..., (count - 1) // 2 : count // 2 + 1].mean(-1, keepdim=True)
         assert intercept is not None
-        is_seen = self.computing_in(x.dtype)._means() > 0
+        is_seen = (self.computing_in(x.dtype).shares().unsqueeze(-1) * self.one_hot).any(-2)
         mean = (intercept * is_seen).sum(-1, True) / is_seen.sum(-1, True).clamp_min(1)
         return dataclasses.replace(solution, x=x, intercept=intercept - mean)
 
