@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import as_array, is_plain_autograd, pull_back, to_tensor, uncompiled
+from .._core import as_array, eager, is_plain_autograd, pull_back, to_tensor
 from .._solver import SETTING_NAMES
 from ..operators._internal import Shard, Sharded, Team, is_distributed, pack, unpack
 
@@ -128,7 +128,7 @@ class _Led(torch.autograd.Function):
         return tuple(tensors)
 
     @staticmethod
-    @uncompiled
+    @eager
     def backward(ctx: Any, *incoming: Tensor) -> tuple:
         if torch.is_grad_enabled():
             raise RuntimeError(_ONLY_FIRST_ORDER)
