@@ -11,9 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import backends
 
 Undo = Callable[[], None]
+backends: Any = torch.backends  # its modules are proxies, whose switches have no declared types
 
 _IS_TREE = hasattr(backends, "fp32_precision")  # the switches of torch 2.9 and later
 _LOWER = ("tf32", "bf16")
@@ -34,8 +34,8 @@ class _FullPrecision:
         with self.lock:
             self.users -= 1
             if self.users == 0 and self.undo is not None:
-                self.undo, undo = None, self.undo
-                undo()
+                self.undo()
+                self.undo = None
 
 
 full_precision = _FullPrecision()
@@ -50,7 +50,7 @@ def _is_lowered() -> bool:
     if not _IS_TREE:
         is_lowered = torch.get_float32_matmul_precision() != "highest"
         return is_lowered or (_uses_cuda() and backends.cudnn.allow_tf32)
-    leaves: list[Any] = [backends.mkldnn.matmul, backends.mkldnn.conv]
+    leaves = [backends.mkldnn.matmul, backends.mkldnn.conv]
     if _uses_cuda():
         leaves += backends.cuda.matmul, backends.cudnn.conv
     return any(leaf.fp32_precision in _LOWER for leaf in leaves)
@@ -81,7 +81,7 @@ def _raise_tree() -> Undo:
     torch.set_float32_matmul_precision("highest")
     _swap(backends, "ieee")
     # cuDNN's initial value cannot be written back, but it yields to the root.
-    convolutions: tuple[Any, ...] = backends.cudnn.conv, backends.mkldnn.conv
+    convolutions = backends.cudnn.conv, backends.mkldnn.conv
     saved += [(own, _swap(own, "ieee")) for own in convolutions if own.fp32_precision in _LOWER]
 
     def undo() -> None:

@@ -167,7 +167,7 @@ class Spectral(_SingularValueAtom):
     def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
         radius, matrices = step * self.lam, self._matrices(u)
         parts = svd(matrices.detach())
-        singular = parts.S[:, 0]
+        singular = parts[1][:, 0]
         _, clipped, direction = project_l1_ball(singular, radius.detach())
         tied = (direction != 0) | (singular == singular[:, :1])  # the largest, if lam is 0
         top, polar, total = leading_part(parts, change_of(matrices), tied[:, None])
