@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from unittest.mock import patch
 
 import torch
 from torch import Tensor
@@ -39,12 +40,15 @@ def fista(tol: float) -> Layer:
 def cvxpylayer(
     problem: object, parameters: list, x: object, solver: str, tol: float, gp: bool = False
 ) -> Layer:
+    from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
     from cvxpylayers.torch import CvxpyLayer
 
     options: dict = {"eps": tol}
     if solver == "MOREAU":  # its default, an active-set method, needs a definite objective
         options = {"solver": "ipm", "ipm_settings": _ipm_settings(tol)}
-    layer = CvxpyLayer(problem, parameters, [x], solver=solver, gp=gp, solver_args=options)
+    # CVXPY 1.9.4 hands Moreau the cones on plain variables apart, and cvxpylayers 1.2 loses those.
+    with patch.object(MOREAU, "DIR_CONE_KINDS", frozenset(), create=True):
+        layer = CvxpyLayer(problem, parameters, [x], solver=solver, gp=gp, solver_args=options)
     return lambda *inputs: layer(*inputs)[0]
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -17,7 +19,10 @@ from ..training_step import loss_weights, training_step
 
 _X_ERROR, _SLOPE_ERROR, _STEP = 1e-4, 1e-2, 1e-4
 _CHECKED = 8  # items, each of which costs three solves by Clarabel
-_ENGINES = {"diffcp": ("DIFFCP", (1e-4, 1e-6, 1e-8)), "Moreau": ("MOREAU", (1e-6, 1e-8, 1e-10))}
+_ENGINES = {
+    "diffcp": ("DIFFCP", (1e-4, 1e-6, 1e-8)),
+    "Moreau": ("MOREAU", (1e-6, 1e-8, 1e-9, 1e-10)),
+}
 _MODELS = (  # of `cvxpy_models`, which is imported late since it needs CVXPY
     *("deviations", "relu", "sparsemax", "qp", "elastic_net", "denoising", "policy", "mpc"),
     *("markowitz", "robust", "lqr", "correlation", "logistic", "top_k", "transport"),
@@ -27,13 +32,26 @@ _MODELS = (  # of `cvxpy_models`, which is imported late since it needs CVXPY
 
 def _by_clarabel(model: Any, values: list[np.ndarray], count: int) -> np.ndarray:
     """The solutions of the first `count` items."""
-    found, tight = [], dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+    found = []
     for item in range(count):
         for parameter, value in zip(model.values, values):
             parameter.value = value[item] if value.ndim > parameter.ndim else value
-        model.problem.solve("CLARABEL", gp=model.gp, **tight)
-        found.append(model.variable.value)
+        found.append(_most_accurate(model))
     return np.stack(found)
+
+
+def _most_accurate(model: Any) -> np.ndarray:
+    """Asked for more than it can reach, Clarabel may end far from the solution."""
+    from cvxpy import SolverError
+
+    for tol in (1e-13, 1e-12, 1e-11, 1e-10, 1e-9, 1e-8):
+        tight = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), tol)
+        with suppress(SolverError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            model.problem.solve("CLARABEL", gp=model.gp, warm_start=False, **tight)
+            if model.problem.status == "optimal":
+                return model.variable.value
+    raise ArithmeticError("Clarabel found no reference solution")
 
 
 def _case(batch: int, name: str, context: Context) -> Case:
