@@ -179,7 +179,7 @@ def test_submatrices_of_a_batch_of_different_matrices(rank):
 NESTED = {
     "secant": partial(F.bpdn, SHORT, SHORT_B, 0.1),
     "sieve": partial(F.sqrt_lasso, WIDE, WIDE_B, 2.0, method="alm"),
-    "submatrix": partial(F.sparse_pca, covariance() + covariance(1), 0.2, rank=2, tol=1e-11),
+    "submatrix": partial(F.sparse_pca, covariance() + covariance(1), 0.2, rank=3, tol=1e-11),
 }
 
 

@@ -20,6 +20,7 @@ from .._core import (
     pullback,
     pushforward,
     uncompiled,
+    warn,
 )
 from .._solver import (
     SUBMATRIX_SHARE,
@@ -31,10 +32,9 @@ from .._solver import (
     Submatrix,
     chunks,
     has_submatrices,
-    leading_rows,
     lengthened,
     metric_for,
-    used_rows,
+    used_submatrix,
 )
 from .faces import on_faces
 from .sensitivity import Sensitivity, conditions, unpack
@@ -50,7 +50,8 @@ def differentiable(
         outcome = outcome.replace(iterate=part.point(whole))
     at, node = outcome.iterate, _Solution if is_transformed() else _PlainSolution
     known = at.x, at.y, at.z, outcome.objective, outcome.status, outcome.residual
-    *point, objective = node.apply(_Setting(skeleton, tol, outcome.faces), *known, *tensors)
+    setting = _Setting(skeleton, tol, outcome.faces, outcome.in_doubt)
+    *point, objective = node.apply(setting, *known, *tensors)
     return Iterate(*point) if part is None else part.embedded(Iterate(*point), whole), objective
 
 
@@ -58,13 +59,8 @@ def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | N
     """Empty rows stay empty and have no unique multipliers, so derivatives leave them out."""
     if not has_submatrices(model):
         return None
-    order = model.p.shape[-1]
-
-    def rows(z: Tensor, x: Tensor) -> list[Tensor]:
-        used, score = used_rows(z, order, tol), x[:, :: order + 1].nan_to_num(0.0)
-        return [leading_rows(used, score, min(int(used.sum(-1).max()) + 1, order))]
-
-    (found,) = Kernel(rows)(outcome.iterate.z.clone(), outcome.iterate.x.clone())
+    order, rows = model.p.shape[-1], Kernel(lambda x, z: [used_submatrix(model, x, z, tol)])
+    (found,) = rows(outcome.iterate.x.clone(), outcome.iterate.z.clone())
     return Submatrix(found, order) if found.shape[-1] <= SUBMATRIX_SHARE * order else None
 
 
@@ -73,6 +69,7 @@ class _Setting:
     model: Model  # a skeleton
     tol: float
     faces: list[Face]
+    in_doubt: int
 
     def site(
         self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
@@ -82,6 +79,12 @@ class _Setting:
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
             return lengthened(model, metric_for(model, like, at), at).tensors()
 
+        if self.in_doubt:
+            warn(
+                f"the gradient of {self.in_doubt} of {len(x)} items may be inaccurate: they lie "
+                "near a kink, and were not solved far enough to tell on which side. Try a smaller "
+                "tol, with a higher max_iter or time_limit."
+            )
         found = Kernel(metric, own=frozenset([1, 2]))(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
         model, usable = self.model.with_tensors(theta), status < Status.INFEASIBLE

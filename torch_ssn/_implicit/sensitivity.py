@@ -10,6 +10,7 @@ from .._solver import Iterate, Metric, Model, NewtonSystem, Steps, Vector, apply
 from ..atoms._internal import traced
 
 _MAX_REFINEMENTS = 20
+_SLACK = 3  # the error that an iterative solve may leave, over the point's
 _NULL = 1e-4  # a residual that a refinement changes by less than this lies outside J's range
 
 
@@ -83,7 +84,8 @@ class Sensitivity:
         scale = largest(residual)
         residual = (residual / scale).nan_to_num(0.0, 0.0, 0.0)
         first = size = norm(residual)
-        target = first * (self.accuracy / 1000).clamp_min(100 * torch.finfo(size.dtype).eps)
+        target = least = first * (self.accuracy / 1000).clamp_min(100 * torch.finfo(size.dtype).eps)
+        units = torch.cat([w.expand_as(part) for w, part in zip(weights, rhs.tensors())], -1)
         solution, active = torch.zeros_like(residual), size > 0
         history: list[tuple[Tensor, Tensor]] = []
         for _ in range(_MAX_REFINEMENTS):
@@ -101,8 +103,17 @@ class Sensitivity:
             history.append((direction, image))
             length = dot(residual, image)
             solution.addcmul_(length, direction)
-            size = norm(residual.addcmul_(length, image, value=-1))
-            active = active & (size > target)
+            before, size = size, norm(residual.addcmul_(length, image, value=-1))
+            if self.system.solver.name == "cg":
+                # Digits are dear. The last correction shows how much the rest would change.
+                change = norm(length * direction / units) / norm(solution / units)
+                target = (
+                    (_SLACK * self.accuracy * before / change)
+                    .fmin(self.accuracy * first)
+                    .fmax(least)
+                )
+            has_stalled = (size > before / 2) & (size < self.accuracy * first)
+            active = active & (size > target) & ~has_stalled
             if not active.any():
                 break
         if inaccurate := int((size > 100 * first * self.accuracy.clamp_min(1e-6)).sum()):

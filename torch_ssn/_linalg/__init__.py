@@ -1,7 +1,7 @@
 """The quasi-definite system behind every Newton step and every gradient."""
 
 from .buckets import build_in_buckets
-from .choice import build_direct
+from .choice import build_direct, steps_per_factorisation
 from .factor import substitute
 from .mixed import Definite, MixedCholesky, Mixing
 from .sharded import column_gram
@@ -18,5 +18,6 @@ __all__ = [
     "build_in_buckets",
     "column_gram",
     "gram_on",
+    "steps_per_factorisation",
     "substitute",
 ]

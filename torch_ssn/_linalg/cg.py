@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cache
 
@@ -11,30 +10,23 @@ from torch import Tensor
 
 from .._core import dot, traits
 from ..jacobians._internal import Factor
+from .krylov import Iterative, Progress
 from .stiff import stiff_rows
 from .system import LinearSolver, System
-
-_MAX_STEPS = 3000
-_PATIENCE = 500  # steps, in which the residual must fall threefold
-_STEPS_PER_SYNC = 4
 
 LinearMap = Callable[[Tensor], Tensor]
 
 
-class _Iterative:
-    name = "cg"
-    allowance: float = math.inf  # steps left, over all solves
-
+class _CG(Iterative):
     def _iterate(
         self, apply: LinearMap, rhs: Tensor, precondition: LinearMap, weights: Tensor, error: Tensor
     ) -> Tensor:
-        limit = int(min(self.allowance, _MAX_STEPS))
-        solution, steps = conjugate_gradients(apply, rhs, precondition, weights, error, limit)
-        self.allowance -= steps
+        solution, steps = conjugate_gradients(apply, rhs, precondition, weights, error, self.limit)
+        self.spend(steps)
         return solution
 
 
-class DualCG(_Iterative):
+class DualCG(_CG):
     """Iterates on H + KDKᵀ. It needs Q to be absent."""
 
     def __init__(self, system: System) -> None:
@@ -54,7 +46,7 @@ class DualCG(_Iterative):
         return D.apply(a + K.adjoint(dy)), dy
 
 
-class PrimalCG(_Iterative):
+class PrimalCG(_CG):
     """Iterates on I + WᵀQW + (KW)ᵀH⁻¹KW, where WWᵀ = D."""
 
     def __init__(self, system: System, W: Factor, use_host: bool = False) -> None:
@@ -88,7 +80,7 @@ class CGThenDirect:
     """Factors after all, once the iterations have cost as much as that would have."""
 
     def __init__(
-        self, iterative: DualCG | PrimalCG, steps: float, factor: Callable[[], LinearSolver]
+        self, iterative: Iterative, steps: float, factor: Callable[[], LinearSolver]
     ) -> None:
         self.iterative, self.factor = iterative, cache(factor)
         iterative.allowance = steps
@@ -116,22 +108,13 @@ def conjugate_gradients(
     """The solution, with Σ weights · residual² within error² for every item, and the steps."""
     solution, residual = torch.zeros_like(rhs), rhs.clone()
     direction = precondition(residual)
-    energy = dot(residual, direction)
+    energy, progress = dot(residual, direction), Progress(error)
     for step in range(limit):
-        if step % _STEPS_PER_SYNC == 0:
-            # Finished items stop moving, so that an answer does not depend on its batch.
-            size = dot(residual, weights * residual)
-            if step == 0:
-                active, least, mark = torch.ones_like(size, dtype=torch.bool), size, size
-            else:
-                active, least = active & (size > error.square()), least.minimum(size)
-            if step % _PATIENCE == 0 and step:
-                active, mark = active & (least < mark / 9), least
-            if not active.any():
-                return solution, step
+        if progress.is_due(step) and not progress.goes_on(step, dot(residual, weights * residual)):
+            return solution, step
         image = apply(direction)
         curvature = dot(direction, image)
-        length = torch.where(active & (curvature > 0), energy / curvature, 0.0)
+        length = torch.where(progress.active & (curvature > 0), energy / curvature, 0.0)
         solution.addcmul_(length, direction)
         residual.addcmul_(length, image, value=-1)
         preconditioned = precondition(residual)

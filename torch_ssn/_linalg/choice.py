@@ -15,8 +15,10 @@ from ..operators._internal import sharded_part
 from .cg import CGThenDirect, DualCG, PrimalCG
 from .cholesky import DualSchur, GramSchur, NormalSchur, PrimalSchur, WeightedSchur
 from .gram import gram_cost
+from .krylov import Iterative
 from .sharded import sharded_solvers
 from .sparse import Analysis, SparseLDL
+from .splitting import SplitGMRES
 from .stiff import has_short_rows
 from .system import STREAMING, DirectSolver, LinearSolver, System
 from .weighted import by_columns, has_costly_root
@@ -58,21 +60,31 @@ def build_solver(system: System) -> LinearSolver:
     if rival is None:
         return choice.iterate(iterative, lambda solver: solver, math.inf)
     steps = _CG_STEPS * rival.cost / iterative.cost  # that cost as much as the factorisation
-    if steps < _CG_STEPS and not (steps > _FEW_CG_STEPS and _is_mild(system)):
+    if system.is_hard or steps < _CG_STEPS and not (steps > _FEW_CG_STEPS and _is_mild(system)):
         return rival.build()
     return choice.iterate(iterative, lambda solver: CGThenDirect(solver, steps, rival.build), steps)
 
 
 def _is_mild(system: System) -> bool:
     """A sparse fit without stiff rows, on which CG mostly ends early."""
-    if system.K.is_dense or system.Q is not None:
-        return False
+    return not system.K.is_dense and system.Q is None and _has_soft_rows(system)
+
+
+def _has_soft_rows(system: System) -> bool:
     return bool((system.H.diagonal() >= system.z_unit / 2).all())
 
 
 def build_direct(system: System) -> DirectSolver | None:
     """The cheapest factorisation, if there is one that fits."""
     return _cheapest(list(_Choice(system, must_refine=True).direct(math.inf)))
+
+
+def steps_per_factorisation(system: System) -> float:
+    """What the cheapest factorisation costs, in steps of an iterative solver; inf without one."""
+    choice = _Choice(system)
+    iterative = choice.iterative().cost
+    direct = min((option.cost for option in choice.direct(iterative)), default=math.inf)
+    return _CG_STEPS * direct / iterative
 
 
 def _cheapest(options: list[_Option]) -> Any:
@@ -97,9 +109,13 @@ class _Choice:
     def iterative(self) -> _Option:
         work = (2 * self.product + self.structure + 5 * (self.m + self.n)) / self.device.speed
         cost = _CG_STEPS * (STREAMING * work + _CG_STEP_OVERHEAD / self.batch)
-        return _Option(
-            cost, lambda: DualCG(self.system) if self.dual else PrimalCG(self.system, self.W)
-        )
+        return _Option(cost, self._krylov)
+
+    def _krylov(self) -> Iterative:
+        system = self.system
+        if system.Q is None and system.K.is_selection and not _has_soft_rows(system):
+            return SplitGMRES(system)
+        return DualCG(system) if self.dual else PrimalCG(system, self.W)
 
     def direct(self, rival: float) -> list[_Option]:
         """The factorisations that fit. `rival` is the cost of solving without one."""

@@ -48,10 +48,12 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
     frame = layout.frame
     like = torch.zeros(frame.batch_size, 1, dtype=frame.dtype, device=frame.device)
     task = Task(like, model, _start(warm_start, model, like))
-    outcome, trace = _minimize(task, crossed, options, frame.rounding)
+    skeleton, tensors = model.taken_apart()
+    wants_gradient = is_tracked(*tensors)
+    outcome, trace = _minimize(task, crossed, options, frame.rounding, wants_gradient)
     outcome.status, outcome.residual = outcome.status.clone(), outcome.residual.clone()
-    at, objective, (skeleton, tensors) = outcome.iterate, outcome.objective, model.taken_apart()
-    if not is_tracked(*tensors):
+    at, objective = outcome.iterate, outcome.objective
+    if not wants_gradient:
         tracked = at
     elif len(like):
         tracked, objective = differentiable(
@@ -88,18 +90,22 @@ def _parts(problem: Problem) -> Iterator[Any]:
 
 
 def _minimize(
-    task: Task, crossed: Tensor | None, settings: Settings, rounding: float
+    task: Task, crossed: Tensor | None, settings: Settings, rounding: float, for_gradient: bool
 ) -> tuple[Outcome, tuple[StageRecord, ...]]:
     """Without a transform, the results are inference tensors, which users must get copies of."""
     if not is_transformed():
         with torch.inference_mode():  # small operations are a tenth faster in it
             empty = None if crossed is None else crossed.expand_as(task.like)
-            return minimize(task.map_tensors(Tensor.detach), empty, settings, rounding)
+            return minimize(
+                task.map_tensors(Tensor.detach), empty, settings, rounding, for_gradient
+            )
     (skeleton, tensors), found = task.taken_apart(), []
 
     def run(*plain: Tensor) -> list[Tensor]:
         empty = None if crossed is None else plain[-1]
-        found.append(_minimize(skeleton.with_tensors(plain), empty, settings, rounding))
+        found.append(
+            _minimize(skeleton.with_tensors(plain), empty, settings, rounding, for_gradient)
+        )
         return [tensor.clone() for tensor in found[0][0].tensors()]
 
     results = Kernel(run)(*(t.detach() for t in tensors), *([] if crossed is None else [crossed]))

@@ -8,7 +8,7 @@ from .reduced import Dual, Face, sides_of, slopes_of
 from .run import minimize
 from .scaling import Metric, lengthened, metric_for
 from .settings import SETTING_NAMES, Settings, check_keywords, precision
-from .working_sets import Submatrix, has_submatrices, leading_rows, used_rows
+from .working_sets import Submatrix, has_submatrices, used_submatrix
 
 __all__ = [
     "Dual",
@@ -32,7 +32,6 @@ __all__ = [
     "chunks",
     "evaluate_at",
     "has_submatrices",
-    "leading_rows",
     "lengthened",
     "metric_for",
     "minimize",
@@ -40,5 +39,5 @@ __all__ = [
     "precision",
     "sides_of",
     "slopes_of",
-    "used_rows",
+    "used_submatrix",
 ]

@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from .._core import Batched, norm, per_item
-from .._linalg import System, build_in_buckets
+from .._linalg import System, build_in_buckets, steps_per_factorisation
 from ..jacobians import Jacobian
 from .model import Iterate, Model
-from .scaling import Metric
+from .scaling import Metric, metric_for
 
 
 @dataclass(eq=False)
@@ -74,6 +74,11 @@ class Point(Batched):
     def iterate(self) -> Iterate:
         return Iterate(self.X, self.w.y, self.Z)
 
+    def restated(self, steps: Steps) -> Vector:
+        """The w that has the same X and Z under other steps."""
+        x, z = torch.addcmul(self.X, steps.x, self.F.x), torch.addcmul(self.Z, steps.z, self.F.z)
+        return self.w.replace(x=x, z=z)
+
 
 def evaluate(model: Model, w: Vector, steps: Steps, pull: Tensor | None = None) -> Point:
     if pull is None:
@@ -110,19 +115,18 @@ class NewtonSystem:
     """
 
     def __init__(
-        self, model: Model, metric: Metric, point: Point, theta: Tensor, tau_y: Tensor
+        self,
+        model: Model,
+        metric: Metric,
+        point: Point,
+        theta: Tensor,
+        tau_y: Tensor,
+        is_hard: bool = False,
     ) -> None:
-        def amplify(d: Tensor) -> Tensor:
-            return d / (1 - per_item(theta, d) * d)
-
-        steps = point.steps
-        self.theta, self.steps = theta, steps
-        D = point.D.map(amplify).scaled(steps.x)
-        G = point.G.map(amplify).scaled(steps.z / metric.z)
-        H = G.map(lambda d: d + per_item(tau_y, d)).scaled(metric.z)
-        self.G, self.z_unit = G, metric.z
-        units, choices = (metric.x, metric.z, steps.sigma), (model.linear_solver, model.mixing)
-        self.solver = build_in_buckets(System(D, H, model.K, model.Q, *units, *choices))
+        system, self.G = _reduced(model, metric, point, theta, tau_y)
+        system.is_hard = is_hard
+        self.theta, self.steps, self.z_unit = theta, point.steps, metric.z
+        self.solver = build_in_buckets(system)
 
     def step(self, F: Vector, F_v: Tensor | None, error: Tensor) -> Vector:
         """The d with (J + τ)d = −F, to a residual of `error`."""
@@ -136,3 +140,27 @@ class NewtonSystem:
             theta * torch.addcmul(dX, self.steps.x, F.x, value=-1),
             theta * torch.addcmul(dZ, self.steps.z, F.z, value=-1),
         )
+
+
+def _reduced(
+    model: Model, metric: Metric, point: Point, theta: Tensor, tau_y: Tensor
+) -> tuple[System, Jacobian]:
+    """The system in dX and dy, and Ḡ over the metric."""
+
+    def amplify(d: Tensor) -> Tensor:
+        return d / (1 - per_item(theta, d) * d)
+
+    steps = point.steps
+    D = point.D.map(amplify).scaled(steps.x)
+    G = point.G.map(amplify).scaled(steps.z / metric.z)
+    H = G.map(lambda d: d + per_item(tau_y, d)).scaled(metric.z)
+    units, choices = (metric.x, metric.z, steps.sigma), (model.linear_solver, model.mixing)
+    return System(D, H, model.K, model.Q, *units, *choices), G
+
+
+def price_of_step(model: Model, like: Tensor, at: Iterate) -> float:
+    """What the factorisation for a Newton step from there costs, in Krylov steps."""
+    metric, half = metric_for(model, like, at), like + 0.5
+    return steps_per_factorisation(
+        _reduced(model, metric, evaluate_at(model, metric, at), half, half)[0]
+    )

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from .model import Iterate, Task
 from .reduced import Face
 
 RUNNING = -1  # beside the codes of Status
+SETTLING = "settling"  # the place of the solves that go beyond tol for a gradient's sake
 
 
 @dataclass(frozen=True)
@@ -45,14 +47,27 @@ class Ledger:
 
     def __init__(self, max_iter: int, time_limit: float | None) -> None:
         self.steps_left = max_iter  # Newton steps
+        self.other_steps_left: float = math.inf
         self.deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
         self.records: dict[tuple, StageRecord] = {}
         self.seconds = 0.0  # in all the records
 
     def limit_reached(self) -> Status | None:
-        if self.steps_left <= 0:
+        if min(self.steps_left, self.other_steps_left) <= 0:
             return Status.MAX_ITER
         return Status.TIME_LIMIT if time.perf_counter() >= self.deadline else None
+
+    def spend(self, steps: int, is_newton: bool) -> None:
+        if is_newton:
+            self.steps_left -= steps
+        else:
+            self.other_steps_left -= steps
+
+    @contextmanager
+    def restricted(self, newton_steps: int, other_steps: int) -> Iterator[None]:
+        self.steps_left, self.other_steps_left = min(self.steps_left, newton_steps), other_steps
+        yield
+        self.other_steps_left = math.inf
 
     def open(self, place: tuple, name: str) -> None:
         """Keep a stage's place ahead of those that run within it."""
@@ -105,6 +120,8 @@ class Outcome(Batched):
     # On the host
     statuses: frozenset[int] = frozenset()
     faces: list[Face] = field(default_factory=list)
+    is_exact: bool = False  # every item solves the linear equations of its piece
+    in_doubt: int = 0  # items that may lie on another piece than their solutions
 
     def where(self, condition: Tensor, other: Outcome) -> Outcome:
         pairs = zip(self.tensors(), other.tensors())

@@ -20,13 +20,15 @@ from ..atoms import L1Ball, L2Ball
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
 from ..operators._internal import BoundDense, Columnwise, sharded_part
-from .job import RUNNING, Job
+from .equation import price_of_step
+from .job import RUNNING, SETTLING, Job, Ledger, Outcome
 from .model import Model, Task, image_shape
 from .reduced import Face, is_dual, is_primal, reduced_form, slopes_of
 from .settings import Settings
 from .stages import (
     ADMM,
     ActiveSet,
+    DampedNewton,
     DouglasRachford,
     Feasibility,
     Gradient,
@@ -71,7 +73,13 @@ _HESSIAN_ENTRIES = 1 << 25  # of the columns that it is formed from
 # ADMM as the main method, and how many steps may go into halving its residual
 _LEAST_PIXELS, _IMAGE_PATIENCE = 100, 1000  # a Newton step on an image needs hundreds of products
 _LEAST_ENTRIES, _MATRIX_PATIENCE = 100, 80  # and one on a matrix about as much as 80 proxes
-_LEAST_ENTRIES_IN_SET = 2000  # Newton's method stays cheap for longer on a low-rank set
+_STEPS_TO_FINISH = 10  # of damped Newton, from two digits; mostly 5 to 25 on sparse PCAs and images
+_STEP_OVERHEAD, _KRYLOV_PER_ADMM = (
+    4,
+    1.5,
+)  # in steps of ADMM: all but the factorisation; Krylov steps
+_DAMPED_PATIENCE = 50  # on degenerate sparse PCAs, ‖F‖ often rests for 30 steps before it drops
+_ROUGH_ADMM = 40  # steps, which show most of the rows that a working set lacks
 _LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150  # a graph's factor fills in, unlike a chain's
 
 # Newton steps that come before a costlier or surer stage
@@ -80,6 +88,10 @@ _PATIENT_STEPS = 150  # where the path's steps are costly
 _UNLIFTED_STEPS = 20  # on an ℓ1 ball, where more are a sign of unlike columns
 _STEPS_ON_FIT = 20  # on a fit, where more are a sign that it nearly interpolates
 _ENDLESS = 10**9  # only `max_iter` and the patience bound these
+
+# Solving further where a gradient is in doubt
+FURTHER = (30, 1000)  # tol is divided by each in turn
+_SETTLING_NEWTON, _SETTLING_OTHER = 25, 100  # steps, beyond a multiple of those taken so far
 
 # Path following
 _PATH_ON_FIT = 2e9  # multiplications in a step; Newton's are cheaper, as they skip the zeros
@@ -133,6 +145,8 @@ def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
 def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
     model = task.model
     if job.method != "auto":
+        if job.method == "alpdsn" and not job.rough and _admm_patience(model, task.like):
+            yield _DAMPED
         yield _newton(job, 30 if job.rough else _ENDLESS)
         yield from _certificates(model, job, RUNNING)
     elif _gram_pays(model, job):
@@ -141,10 +155,15 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
     elif _hessian_pays(model, task.like):
         yield replace(_PROXIMAL_NEWTON, tested=not job.rough)
         yield from () if job.rough else _second_order(task, job, is_started=True)
+    elif job.rough and job.is_within(PrincipalSubmatrix.name):
+        yield Leg(ADMM, _ROUGH_ADMM, tested=False)
     elif job.rough:
         yield _start(task, job)
     elif patience := _admm_patience(model, task.like):
-        yield Leg(ADMM, 100 * patience, patience=patience, progress=0.5, goal=0.25, retest=0.01)
+        admm = Leg(ADMM, 100 * patience, patience=patience, progress=0.5, goal=0.25, retest=0.01)
+        yield replace(admm, rival=_price_of_newton)
+        yield _DAMPED
+        yield admm
         yield from _second_order(task, job, is_started=True)
     elif _is_reducible(model) and (is_dual(model) or slopes_of(model.p, task.like)):
         yield from _reduced(task, job)
@@ -155,6 +174,21 @@ def _on_all_columns(task: Task, job: Job) -> Iterator[Leg]:
 
 _GRAM = Leg(Gram, 1500, patience=75, progress=0.5, goal=0.1, retest=0.01)
 _PROXIMAL_NEWTON = Leg(ProximalNewton, 100, is_newton=True, patience=3, progress=0.7, retest=0.01)
+_DAMPED = Leg(
+    DampedNewton,
+    _ENDLESS,
+    is_newton=True,
+    patience=_DAMPED_PATIENCE,
+    progress=0.8,
+    certify_every=6,
+    retest=0.01,
+)
+
+
+def _price_of_newton(task: Task) -> float:
+    """What finishing by damped Newton steps would cost, in steps of ADMM."""
+    price = price_of_step(task.model, task.like, task.origin())
+    return _STEPS_TO_FINISH * (_STEP_OVERHEAD + price / _KRYLOV_PER_ADMM)
 
 
 def _reduced(task: Task, job: Job) -> Iterator[Leg]:
@@ -222,7 +256,7 @@ def _path(model: Model, job: Job, barrier: Barrier) -> Iterator[Leg]:
 
 
 def _certificates(model: Model, job: Job, status: int) -> Iterator[Leg]:
-    if job.rough or _seeks_certificate(job):
+    if job.rough or _seeks_certificate(job) or job.is_within(SETTLING):
         return
     if not model.g.finite:
         yield Leg(Feasibility, 1, admits=(status,), hands_on=False)
@@ -348,9 +382,8 @@ def _admm_patience(model: Model, like: Tensor) -> int:
     if n >= _LEAST_PIXELS and image_shape(model, like):
         return _IMAGE_PATIENCE
     if n >= _LEAST_ENTRIES and model.K.is_selection:
-        leaves, is_large = [*leaves_of(model.p), *leaves_of(model.g)], n >= _LEAST_ENTRIES_IN_SET
         patience = max(_MATRIX_PATIENCE, math.isqrt(n))  # Newton's CG grows longer with the order
-        return patience * any(f.costly and (is_large or not f.indicator) for f in leaves)
+        return patience * any(f.costly for f in (*leaves_of(model.p), *leaves_of(model.g)))
     if _LEAST_GRAPH <= n < m / 2.5 and isinstance(model.p, Zero) and not model.K.is_dense:
         # A fit with penalties over a graph. One with fewer rows, as a chain, is cheap to factor.
         parts = parts_of(model.g)[0]
@@ -373,6 +406,12 @@ def mixing_for(settings: Settings, frame: Frame) -> Mixing | None:
     if settings.mixed_precision:
         return Mixing()
     return None if frame.result_dtype == frame.dtype else Mixing(_MIXED_ORDER, _MIXED_FORMED)
+
+
+def allowance_to_settle(ledger: Ledger, found: Outcome) -> tuple[int, int]:
+    """Newton steps and others. At a steady rate, the three more digits take half as many again."""
+    taken = sum(record.steps for record in ledger.records.values())
+    return _SETTLING_NEWTON + int(found.iterations.max()), _SETTLING_OTHER + 2 * taken
 
 
 def unpacked(model: Model, like: Tensor) -> Model:

@@ -10,19 +10,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import Batched, Status, partition
+from .._core import Status, partition
 from .job import RUNNING, Job, Ledger, Outcome, StageRecord
 from .model import Iterate, Task
+from .pieces import settled
 from .plan import chunks, plan, unpacked, worth_keeping
 from .settings import Settings
-from .stages import Leg, Stage
+from .stages import ActiveSet, Leg
 from .stopping import judge, judge_bounds
+from .watch import Forecast, Watch
 
 _TIME_SHARE = 0.8  # of what is left; a stage that has taken more must halve its estimate to go on
 
 
 def minimize(
-    task: Task, crossed: Tensor | None, settings: Settings, rounding: float
+    task: Task, crossed: Tensor | None, settings: Settings, rounding: float, for_gradient: bool
 ) -> tuple[Outcome, tuple[StageRecord, ...]]:
     """`crossed`, (B, 1), marks items with a lower bound above its upper one, if there are any."""
     ledger = Ledger(settings.max_iter, settings.time_limit)
@@ -31,6 +33,7 @@ def minimize(
         start = task.start and task.start.map_tensors(lambda v: v.expand(len(task.like), -1))
         task = Task(task.like, unpacked(task.model, task.like), start)
     pieces, outcome, statuses, faces = chunks(task.model, task.like), None, frozenset[int](), []
+    in_doubt = 0
     if crossed is not None or len(task.like) == 0:
         outcome = _untried(task)
         outcome.status = judge_bounds(task.like < 0 if crossed is None else crossed)
@@ -39,12 +42,16 @@ def minimize(
     for items in pieces:
         if items is None or len(items):
             ledger.steps_left = settings.max_iter
-            part = run(task if items is None else task.select(items), job)
+            own = task if items is None else task.select(items)
+            part = run(own, job)
+            part = settled(own, part, job) if for_gradient and not part.is_exact else part
+            in_doubt += part.in_doubt
             outcome = part if items is None else (outcome or _untried(task)).updated(items, part)
             statuses |= part.statuses
             faces += [face.within(items) for face in part.faces]
     assert outcome is not None
     outcome.statuses, outcome.faces = statuses, faces if worth_keeping(faces, task.model) else []
+    outcome.in_doubt = in_doubt
     return outcome, tuple(ledger.records.values())
 
 
@@ -52,7 +59,7 @@ def run(task: Task, job: Job) -> Outcome:
     """Items that no stage settles get the status of the limit that stopped them."""
     best: Outcome | None = None
     batch, faces, limit = len(task.like), [], None
-    codes = [RUNNING] * batch
+    codes, is_exact = [RUNNING] * batch, True
     for number, leg in enumerate(plan(task, job)):
         wanted = [code in leg.admits for code in codes]
         if not any(wanted):
@@ -64,7 +71,7 @@ def run(task: Task, job: Job) -> Outcome:
         faces += walk.faces
         if walk.is_tested:
             assert best is not None
-            codes = best.status[:, 0].tolist()
+            codes, is_exact = best.status[:, 0].tolist(), is_exact and leg.stage is ActiveSet
             for face in walk.faces if any(codes) else ():
                 face.mark_stale(best.status != Status.SOLVED)
         if walk.is_tested and (limit := job.ledger.limit_reached()):
@@ -78,7 +85,7 @@ def run(task: Task, job: Job) -> Outcome:
         )
         best.status = torch.where(best.status == RUNNING, given_up, best.status)
         codes = best.status[:, 0].tolist()
-    best.statuses, best.faces = frozenset(codes), faces
+    best.statuses, best.faces, best.is_exact = frozenset(codes), faces, is_exact
     return best
 
 
@@ -110,7 +117,7 @@ class _Walk:
     def _step(self) -> int:
         taken = self.stage.step()
         self.steps += taken
-        self.job.ledger.steps_left -= taken * self.leg.is_newton
+        self.job.ledger.spend(taken, self.leg.is_newton)
         return taken
 
     def _wait(self) -> None:
@@ -123,7 +130,8 @@ class _Walk:
 
     def _watch(self) -> None:
         """An item is tested when its estimate is low, and handed on when that stops falling."""
-        leg, watch = self.leg, _Watch(self.stage, self.leg.goal * self.job.tol)
+        leg, watch = self.leg, Watch(self.stage, self.leg.goal * self.job.tol)
+        forecast = leg.rival and Forecast(self.stage.like, leg.rival)
         taken = since_search = 0
         while True:
             is_over = self._is_over()
@@ -133,6 +141,7 @@ class _Walk:
             ready = watch.estimate < (watch.goal if self.steps else 1e-4 * watch.goal)
             stuck = (watch.idle >= leg.patience) | ~watch.estimate.isfinite() | is_over
             stuck = stuck | (watch.estimate < leg.enough) if leg.enough else stuck
+            stuck = stuck | forecast.outrun(self.stage, watch, self.steps) if forecast else stuck
             flags = torch.cat([ready | stuck, watch.idle > 0], -1)
             any_waiting, any_idle = flags.any(0).tolist()
             ray = None
@@ -150,7 +159,8 @@ class _Walk:
                     leaving = stuck | (self.own.status != RUNNING) & (ready | (self.own.status > 0))
                 if (stay := self._release(point or watch.best, leaving)) is None:
                     return
-                watch = watch if stay is True else watch.select(stay)
+                if stay is not True:
+                    watch, forecast = watch.select(stay), forecast and forecast.select(stay)
             taken = self._step()
             since_search += taken
 
@@ -205,39 +215,6 @@ class _Walk:
         whole = self.handover or self.task.model.zeros(self.task.like)
         pairs = zip(whole.tensors(), point.tensors())
         return Iterate(*(old.index_copy(0, items, new) for old, new in pairs))
-
-
-class _Watch(Batched):
-    """Each item's progress in one stage."""
-
-    def __init__(self, stage: Stage, goal: float) -> None:
-        self.goal, self.idle = stage.like + goal, stage.like
-        self.least = self.record = self.least_residual = stage.like + math.inf
-        self.point = self.best = self.earlier = stage.point()
-
-    def update(self, stage: Stage, taken: int, progress: float) -> None:
-        self.estimate, self.point = stage.estimate(), stage.point()
-        self.best = self.point.where(self.estimate <= self.least, self.best)
-        self.least = self.least.fmin(self.estimate)
-        falls = self.estimate < progress * self.record
-        self.record = torch.where(falls, self.estimate, self.record)
-        self.idle = (self.idle + taken).masked_fill_(
-            falls if stage.gains is None else falls | stage.gains, 0.0
-        )
-
-    def correct(self, tested: Tensor, residual: Tensor, tol: float, leg: Leg) -> None:
-        """The test sees what the estimate misses, and shows how much lower that must go."""
-        falls = tested & (residual < min(leg.progress, 0.7) * self.least_residual)
-        self.least_residual = torch.where(falls, residual, self.least_residual)
-        self.idle = self.idle.masked_fill(falls, 0.0)
-        self.best = self.point.where(falls, self.best)
-        if leg.retest < 1:
-            shortfall = (0.7 * tol / residual).clamp_(leg.retest, 0.7)
-            self.goal = torch.where(tested, shortfall * self.estimate, self.goal)
-
-    def drift(self) -> Iterate:
-        before, self.earlier = self.earlier, self.point
-        return Iterate(*(now - old for now, old in zip(self.point.tensors(), before.tensors())))
 
 
 def _untried(task: Task) -> Outcome:

@@ -182,6 +182,9 @@ class Metric(Batched):
     def roots(self) -> tuple[Tensor, Tensor]:
         return self.cached("roots", lambda: (self.x.sqrt(), self.z.sqrt()))
 
+    def stretched(self, factor: Tensor) -> Metric:
+        return self.replace(x=self.x * factor, z=self.z * factor)
+
 
 def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
     """Steps of 1/curvature where there is any, and else of primal over dual size.

@@ -112,3 +112,10 @@ def used_rows(z: Tensor, order: int, tol: float) -> Tensor:
 def leading_rows(chosen: Tensor, score: Tensor, count: int) -> Tensor:
     """`count` rows for each item, in order: the `chosen`, and then those of the highest `score`."""
     return score.masked_fill(chosen, math.inf).topk(count, sorted=False).indices.sort().values
+
+
+def used_submatrix(model: Model, x: Tensor, z: Tensor, tol: float) -> Tensor:
+    """The rows that hold each item's solution, and at least one more."""
+    order = model.p.shape[-1]
+    used, score = used_rows(z, order, tol), x[:, :: order + 1].nan_to_num(0.0)
+    return leading_rows(used, score, min(int(used.sum(-1).max()) + 1, order))

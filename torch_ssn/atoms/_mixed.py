@@ -8,15 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import (
-    Frame,
-    Shape,
-    all_finite,
-    nonzero,
-    optional_weights,
-    safe_sqrt,
-    take,
-)
+from .._core import Frame, Shape, all_finite, nonzero, optional_weights, safe_sqrt, take
 from ..jacobians import Jacobian, Slices
 from ._l1 import survives
 from ._l2 import shrinkage

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._core import Shape, kth_smallest
 from ._base import Factor, Jacobian, ScalarFunction
+from ._diagonal import Diagonal
 from ._symmetric import _times, _with_diagonal, divided_differences
 
 
@@ -97,11 +98,33 @@ class SingularSpectral(Jacobian):
         self.rest = singular.new_zeros(len(singular), 1) if rest is None else rest
 
     def apply(self, v: Tensor) -> Tensor:
+        if 4 * self._rank > self.left.shape[-1] and isinstance(self.inner, Diagonal):
+            return self._apply_in_whole_bases(v)
         rows, columns = self._coordinates(v)
         new_rows, new_columns = self._weigh(rows, columns)
         rest = self.rest[..., None, None]
         change = self._embed(new_rows - rest * rows, new_columns - rest * columns)
         return torch.addcmul(change, self.rest, v)
+
+    def _apply_in_whole_bases(self, v: Tensor) -> Tensor:
+        """At a high rank this costs no more arithmetic, in a fifth of the operations."""
+        own, mirrored, outside = self.cached("whole", self._whole_weights)
+        rows = self.left.mH @ self.unfolding.matrices(v)
+        top = rows @ self.right.mH
+        top = torch.addcmul(own * top, mirrored, top.mH)
+        return self.unfolding.vector(self.left @ torch.addcmul(top @ self.right, outside, rows))
+
+    def _whole_weights(self) -> tuple[Tensor, Tensor, Tensor]:
+        rank, order = self.skew.shape[-2:]
+        entries = self.inner.diagonal().unflatten(-1, self.skew.shape[1:3])
+        hermitian, skew = self.rest[..., None, None].repeat(2, 1, self.skew.shape[1], order, order)
+        for whole, rows in (
+            (hermitian, _with_diagonal(self.hermitian, entries)),
+            (skew, self.skew),
+        ):
+            whole[..., :rank, :], whole[..., :rank] = rows, rows.mT
+        outside = skew.diagonal(dim1=-2, dim2=-1)[..., None]
+        return (hermitian + skew) / 2 - outside, (hermitian - skew) / 2, outside
 
     def map(self, function: ScalarFunction) -> SingularSpectral:
         return self.replace(

@@ -3,6 +3,7 @@
 from .active_set import ActiveSet
 from .admm import ADMM
 from .base import Leg, Stage
+from .damped_newton import DampedNewton
 from .douglas_rachford import DouglasRachford
 from .gradient import Gradient
 from .gram import Gram
@@ -18,6 +19,7 @@ from .submatrix import PrincipalSubmatrix
 __all__ = [
     "ADMM",
     "ActiveSet",
+    "DampedNewton",
     "DouglasRachford",
     "Feasibility",
     "Gradient",

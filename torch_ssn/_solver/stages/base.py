@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -77,6 +78,8 @@ class Leg:
     """Times tol, the estimate at which the test is first applied."""
     enough: float = 0.0
     """The estimate at which an item is handed on, whatever the test says."""
+    rival: Callable[[Task], float] | None = None
+    """What the next stage would need from a point, in steps of this one. Slower items move on."""
     certify_every: int = 0
     """Steps between searches for a certificate, while some item makes no progress."""
     admits: tuple[int, ...] = (RUNNING,)

@@ -14,18 +14,17 @@ import torch
 from torch import Tensor
 
 from ..._core import norm
-from ..equation import NewtonSystem, Point, Steps, Vector, evaluate, evaluate_at, residual_norm
+from ..equation import Point, Steps, Vector, evaluate, evaluate_at, residual_norm
 from ..job import Job
 from ..model import Iterate, Model, Task
-from ..scaling import Metric, metric_for, unless_astray
-from .base import Stage
+from ..scaling import Metric
 from .line_search import search
+from .on_equation import OnEquation
 
 _KAPPA = 1e-3  # τ over the relative residual in full steps; 1 on a second attempt
 _PATIENCE = 3  # full steps without progress
 _PROGRESS, _BLOW_UP = 0.7, 100.0  # of the residual, against the record
 _SAFE = 0.1  # the gain in the residual that moves the fallback
-_NEGLIGIBLE = 1e-5  # a side this much smaller than the data counts as zero
 _SIGMA0 = 4.0  # the first σ of the ALM, over that of the full steps
 _PROXIMAL = 1e-2  # σ times the weight of the proximal term in y
 _INNER = 0.15  # the inner gradient that ends a subproblem, beside the centre's move
@@ -33,16 +32,12 @@ _MAX_INNER = 40
 _SHORT = 0.1  # a shorter step raises the damping of the next ones
 
 
-class Newton(Stage):
+class Newton(OnEquation):
     """Without `full`, it takes no primal-dual steps; without `guarded`, no others."""
-
-    name = "newton"
 
     def __init__(self, task: Task, job: Job, full: bool = True, guarded: bool = True) -> None:
         super().__init__(task, job)
-        model, one = task.model, task.like + 1
-        self.metric = metric_for(model, task.like, task.start)
-        start = unless_astray(model, self.metric, task.start) if task.start else task.origin()
+        model, one, start = task.model, task.like + 1, self.start
         self.may_be_full, self.guarded, self.full = full, guarded, (one > 0) & full
         self.count = task.like  # steps since the last progress, or since the last update
         self.kappa = one * _KAPPA
@@ -51,30 +46,6 @@ class Newton(Stage):
         self.full_sigma = _balance(model, self.metric, start) if task.start and full else one
         self.sigma, self.centre, self.damping = self.full_sigma * _SIGMA0, start.y, task.like
         self._arrive(evaluate_at(model, self.metric, start, self.full_sigma))
-
-    def _arrive(self, point: Point) -> None:
-        """Take note of the relative residual in the metric, and of the point's size."""
-        (x_root, z_root), data = self.metric.roots(), self.metric.data_size
-        primal_size = torch.maximum(norm(point.X / x_root), norm(point.Z / z_root))
-        dual_size = norm(point.w.y * z_root)
-        if self.model.c is not None:
-            dual_size = dual_size.maximum(data)
-        # The floor must not follow the iterate, or one that diverges would seem to converge.
-        eps = torch.finfo(data.dtype).eps
-        floor = data * min(max(_NEGLIGIBLE, 50 * eps / self.job.tol), 1.0)
-        force = point.F.x if point.F_v is None else point.F.x - point.F_v
-        dual = torch.hypot(norm(force * x_root), norm(point.F.z * z_root))
-        dual += eps * primal_size / point.steps.sigma  # what rounding may hide in x − X
-        primal = norm(point.F.y / z_root) / primal_size.maximum(floor)
-        self.at, self.residual = point, primal.maximum(dual / dual_size.maximum(floor))
-        self.noise = eps * dual_size / primal_size.maximum(floor)  # of the prox, over σ
-        self.size = primal_size.maximum(dual_size).maximum(data)
-
-    def estimate(self) -> Tensor:
-        return self.residual
-
-    def point(self) -> Iterate:
-        return self.at.iterate
 
     def step(self) -> int:
         model, metric, point, residual = self.model, self.metric, self.at, self.residual
@@ -110,14 +81,6 @@ class Newton(Stage):
 
     def _tau(self, residual: Tensor) -> Tensor:
         return (self.kappa * residual).clamp(torch.finfo(residual.dtype).eps ** 0.5, 1.0)
-
-    def _solve(
-        self, point: Point, theta: Tensor, tau_y: Tensor, F: Vector, error: Tensor
-    ) -> Vector:
-        system = NewtonSystem(self.model, self.metric, point, theta, tau_y)
-        step = system.step(F, point.F_v, error)
-        self.solvers.add(system.solver.name)
-        return step
 
     def _guard(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """The items whose full steps have failed, and those among them that give up."""
@@ -187,8 +150,7 @@ def _restart(
     model: Model, point: Point, steps: Steps, resume: Tensor, fallback: Iterate, failed: Tensor
 ) -> Point:
     """The `failed` items at their fallback, and those that `resume` at the same X as before."""
-    x, z = torch.addcmul(point.X, steps.x, point.F.x), torch.addcmul(point.Z, steps.z, point.F.z)
-    w = point.w.replace(x=x, z=z).where(resume, point.w)
+    w = point.restated(steps).where(resume, point.w)
     return evaluate(model, Vector.at(model, fallback).where(failed, w), steps)
 
 

@@ -69,10 +69,8 @@ class PrincipalSubmatrix(Stage):
         part = Submatrix(rows, self.order)
         found, tol, vector = part.point(self.current), self.job.tol / 4, self.settled
         if vector is None:
-            tol = self.tol
-            found = self.solve_within(
-                Task(self.like, part.model(self.model), found), tol=tol
-            ).iterate
+            tol, inner = self.tol, Task(self.like, part.model(self.model), found)
+            found = self.solve_within(inner, tol=tol, rough=tol > self.job.tol / 4).iterate
             U = _range(found.x.unflatten(-1, (self.count,) * 2), 4 * tol)
         else:
             U = vector.gather(-1, rows).unsqueeze(-1)
