@@ -16,6 +16,7 @@ import torch
 from .model import Context, Workload
 from .report import cell, rows_table, targets_table
 from .runner import Runner
+from .sittings import record
 from .worker import Worker
 from .workloads import all_workloads
 
@@ -27,7 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--list", action="store_true", help="list the workloads and their instances")
     add("--data", type=Path, metavar="DIR", help="holds regression/, spca/, qp/ and the others")
     add("--device", default="cpu", help="for us and for the peers written in torch")
-    add("--repeats", type=int, default=30, metavar="N", help="best of N, or of those in 2 s")
+    add(
+        "--repeats", type=int, default=3, metavar="N", help="rounds in which the solvers take turns"
+    )
     add("--only", nargs="+", metavar="INSTANCE", help="names or glob patterns")
     add("--peers", nargs="+", metavar="NAME", help="run only these peers")
     add("--no-peers", dest="peers", action="store_const", const=[], help="run no peer")
@@ -36,6 +39,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--cutoff", type=float, default=math.inf, metavar="R", help="stop a peer at R× our time")
     add("--save", type=Path, metavar="FILE", help="add the peers' results to FILE")
     add("--reuse", type=Path, metavar="FILE", help="take the peers' results from FILE")
+    add(
+        "--record",
+        type=Path,
+        metavar="FILE",
+        help="add this sitting to FILE; see benchmarks.sittings",
+    )
     return parser
 
 
@@ -80,7 +89,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     print(
         f"torch {torch.__version__} on {args.device}, {torch.get_num_threads()} threads, ", end=""
     )
-    print(f"best of up to {args.repeats}. In brackets: the error that the check found.")
+    print(f"best of {args.repeats} rounds. In brackets: the error that the check found.")
     print("A route lists the stages of our solver that ran, each with its steps.\n")
     results = []
     with closing(Worker(context)) as worker:
@@ -91,6 +100,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             for instance in instances:
                 rows.append(runner.row(workload, instance))
                 print(f"{workload.name} {instance}: {cell(rows[-1].ours)}", file=sys.stderr)
+                if args.record:
+                    record(args.record, workload.name, rows[-1])
                 if args.save:
                     saved = json.loads(args.save.read_text()) if args.save.exists() else {}
                     args.save.write_text(json.dumps(saved | known, indent=1))

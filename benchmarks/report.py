@@ -24,7 +24,7 @@ def rows_table(workload: Workload, rows: list[Row]) -> str:
         for row in rows
     ]
     header = ["instance", "torch_ssn", *others, "fastest other / ours", *figures, "route"]
-    return f"## {workload.name}\n\n{workload.about}\n\n{_table(header, lines)}\n"
+    return f"## {workload.name}\n\n{workload.about}\n\n{table(header, lines)}\n"
 
 
 def targets_table(results: Iterable[tuple[Workload, list[Row]]]) -> str:
@@ -36,7 +36,7 @@ def targets_table(results: Iterable[tuple[Workload, list[Row]]]) -> str:
             verdict = {True: "met", False: "**missed**", None: "unknown"}[met]
             lines.append([workload.name + " †" * reused, target.text, measured, verdict])
     note = "\n† Peers' results reused from an earlier run.\n" * any("†" in x[0] for x in lines)
-    return f"## Targets\n\n{_table(['workload', 'target', 'measured', ''], lines)}\n{note}"
+    return f"## Targets\n\n{table(['workload', 'target', 'measured', ''], lines)}\n{note}"
 
 
 def cell(result: Result) -> str:
@@ -51,5 +51,5 @@ def cell(result: Result) -> str:
     )
 
 
-def _table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
+def table(header: Sequence[str], lines: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(line)} |" for line in [header, ["---"] * len(header), *lines])

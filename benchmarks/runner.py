@@ -1,28 +1,71 @@
-"""Timing and checking one instance."""
+"""Timing and checking one instance.
+
+Every solver first runs until its answer is right, which also warms it up. They then take turns, for
+the same number of rounds, so that a drift in the machine's speed reaches all of them alike.
+"""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from functools import lru_cache, partial
 from itertools import chain
 from typing import Any
 
 from .measure import PeakMemory, timed
-from .model import Case, Context, Result, Row, Solver, Verdict, Workload
+from .model import Context, Result, Row, Solver, Verdict, Workload
 from .worker import Stopped, Worker
 
-_SLOW = 2.0  # seconds, after which a solver is not run again
-_WARM_UP = 5.0  # seconds; a first run up to this long may be mostly imports, so it is not the last
+_TURN, _CALLS = 0.2, 10  # in one turn, a solver is called until it has used these seconds or calls
+_SETTLE = 0.15  # the longest pause for a solver's or a check's threads to stop spinning
+_LEAST_LIMIT = 2.0  # seconds, for a peer in a race
+
+
+@dataclass
+class _Entrant:
+    attempt: Callable[[Any], tuple]  # from a tolerance to (seconds, answer)
+    result: Result = Result("failed")
+    tol: Any = None
+
+    def qualify(self, tolerances: Sequence, check: Callable[[Any], Verdict], limit: float) -> None:
+        """Find the loosest tolerance whose answer is right."""
+        try:
+            for self.tol in tolerances:
+                seconds, answer = self.attempt(self.tol)
+                start = time.perf_counter()
+                verdict = check(answer)
+                time.sleep(min(_SETTLE, 5 * (time.perf_counter() - start)))
+                if verdict.right or seconds >= limit:
+                    break
+        except Stopped:
+            self.result = Result("stopped", limit)
+        except Exception as error:
+            kind = "" if type(error) is RuntimeError else f"{type(error).__name__}: "
+            self.result = Result("failed", note=" ".join(f"{kind}{error}".split())[:100])
+        else:
+            is_chosen = self.tol is not None and len(tolerances) > 1
+            note = ", ".join(filter(None, [verdict.note, f"tol {self.tol:g}" if is_chosen else ""]))
+            self.result = Result(
+                "right" if verdict.right else "wrong", seconds, verdict.error, note
+            )
+
+    def take_turn(self) -> None:
+        times: list[float] = []
+        with suppress(Stopped):  # it was in time once, and that stands
+            while sum(times) < _TURN and len(times) < _CALLS:
+                times.append(self.attempt(self.tol)[0])
+        self.result = replace(self.result, seconds=min([self.result.seconds, *times]))
+        time.sleep(min(_SETTLE, sum(times) / 4))
 
 
 @dataclass
 class Runner:
     context: Context
     worker: Worker
-    repeats: int = 3
+    repeats: int = 3  # rounds
     peer_limit: float = 60.0
     cutoff: float = math.inf  # a peer is stopped at this many times our time
     peers: Sequence[str] | None = None  # the starts of their names; None for all
@@ -32,22 +75,32 @@ class Runner:
         case = workload.build(instance, self.context)
         ours = self._here(case.ours, partial(_strictly, case.check))
         others = {name: self._here(s, _unchecked) for name, s in case.yardsticks.items()}
-        limit = self.peer_limit
-        if ours.state == "right":
-            limit = min(limit, max(self.cutoff * ours.seconds, 1.0))
-        for name in case.peers:
+        limit, keys, reused = self.peer_limit, {}, {}
+        if ours.result.state == "right":
+            ours.take_turn()  # our first call was a warm-up too, and would stretch the cutoff
+            limit = min(limit, max(self.cutoff * ours.result.seconds, 1.0))
+        for name, solver in case.peers.items():
             key = f"{workload.name}/{instance}/{name}/{self.context.device}"
             if key in self.known:
-                others[name] = replace(Result(**self.known[key]), reused=True)
+                reused[name] = replace(Result(**self.known[key]), reused=True)
             elif self.peers is None or name.startswith(tuple(self.peers)):
-                others[name] = self._peer(case, (workload.name, instance, name), limit)
-                if others[name].state != "failed":
-                    self.known[key] = asdict(others[name])
-            if workload.race and name in others and others[name].state == "right":
-                limit = min(limit, max(1.2 * others[name].seconds, _SLOW))
-        return Row(instance, ours, others, case.figures(ours))
+                attempt = partial(self.worker.run, workload.name, instance, name, limit=limit)
+                peer = others[name] = _Entrant(attempt)
+                peer.qualify(solver.tolerances, case.check, limit)
+                keys[name] = key
+                if workload.race and peer.result.state == "right":
+                    limit = min(limit, max(1.2 * peer.result.seconds, _LEAST_LIMIT))
 
-    def _here(self, solver: Solver, check: Callable[[Any], Verdict]) -> Result:
+        entrants = [each for each in (*others.values(), ours) if each.result.state == "right"]
+        for entrant in (entrants * self.repeats)[:-1]:  # we have had one turn
+            entrant.take_turn()
+        results = {name: entrant.result for name, entrant in others.items()}
+        for name, key in keys.items():
+            if results[name].state != "failed":
+                self.known[key] = asdict(results[name])
+        return Row(instance, ours.result, results | reused, case.figures(ours.result))
+
+    def _here(self, solver: Solver, check: Callable[[Any], Verdict]) -> _Entrant:
         prepare, peaks = lru_cache(maxsize=1)(solver.prepare), []
 
         def attempt(tol: Any) -> tuple:
@@ -59,45 +112,12 @@ class Runner:
                 peaks.append(peak)
                 return timed(run, self.context.device)
 
-        result = self._best(attempt, solver.tolerances, check, self.context.time_limit)
-        if not peaks:
-            return result
-        return replace(result, memory=peaks[0].bytes, route=_route(self.context.traces))
-
-    def _peer(self, case: Case, job: tuple[str, str, str], limit: float) -> Result:
-        attempt = partial(self.worker.run, *job, limit=limit)
-        return self._best(attempt, case.peers[job[-1]].tolerances, case.check, limit)
-
-    def _best(
-        self,
-        attempt: Callable[[Any], tuple],
-        tolerances: Sequence[Any],
-        check: Callable[[Any], Verdict],
-        limit: float,
-    ) -> Result:
-        """The best time at the loosest tolerance whose answer is right."""
-        try:
-            for tol in tolerances:
-                seconds, answer = attempt(tol)
-                start = time.perf_counter()
-                verdict = check(answer)
-                # Let the check's BLAS threads stop spinning before the next run.
-                time.sleep(min(0.15, 5 * (time.perf_counter() - start)))
-                if verdict.right or seconds >= limit:
-                    break
-            times = [seconds]
-            budget = _SLOW + seconds * (seconds < _WARM_UP)
-            while verdict.right and len(times) < self.repeats and sum(times) < budget:
-                times.append(attempt(tol)[0])
-            seconds = min(times)
-        except Stopped:
-            return Result("stopped", limit)
-        except Exception as error:
-            kind = "" if type(error) is RuntimeError else f"{type(error).__name__}: "
-            return Result("failed", note=" ".join(f"{kind}{error}".split())[:100])
-        notes = [verdict.note, f"tol {tol:g}" if tol is not None and len(tolerances) > 1 else ""]
-        state = "right" if verdict.right else "wrong"
-        return Result(state, seconds, verdict.error, ", ".join(filter(None, notes)))
+        entrant = _Entrant(attempt)
+        entrant.qualify(solver.tolerances, check, self.context.time_limit)
+        if peaks:
+            route = _route(self.context.traces)
+            entrant.result = replace(entrant.result, memory=peaks[0].bytes, route=route)
+        return entrant
 
 
 def _route(traces: list[tuple]) -> dict[str, int]:

@@ -64,14 +64,18 @@ def _serve(pipe: Connection, context: Context) -> None:
     warnings.simplefilter("ignore")
     os.dup2(2, 1)  # what a peer prints stays out of the tables
     workloads = all_workloads()
+    prepared: dict[str, tuple[Any, Run]] = {}  # each peer's last, since they take turns
 
     @lru_cache(maxsize=1)
     def build(workload: str, instance: str) -> Case:
+        prepared.clear()
         return workloads[workload].build(instance, context)
 
-    @lru_cache(maxsize=1)
     def prepare(workload: str, instance: str, peer: str, tol: Any) -> Run:
-        return build(workload, instance).peers[peer].prepare(tol)
+        case = build(workload, instance)
+        if peer not in prepared or prepared[peer][0] != tol:
+            prepared[peer] = tol, case.peers[peer].prepare(tol)
+        return prepared[peer][1]
 
     while True:
         try:

@@ -19,6 +19,7 @@ from torch import Tensor
 Map = Callable[[Tensor], Tensor]
 
 _MAX_STEPS = 10**6  # the runner's clock stops a peer
+_SINGLE_REACH = 1e-5  # the relative residual down to which float32 serves
 
 
 def pd3o(
@@ -59,36 +60,73 @@ def fista(gradient: Map, step: float, lam: float, start: Tensor, done: Callable)
     return new
 
 
-def shrink(X: Tensor, threshold: float) -> Tensor:
-    """The prox of the nuclear norm; for three axes, on the independent half of the FFT's slices."""
-    slices = X if X.ndim == 2 else torch.fft.rfft(X).permute(2, 0, 1)
-    U, s, Vh = torch.linalg.svd(slices, full_matrices=False)
-    rank = int((s > threshold).sum(-1).max())
-    slices = (U[..., :rank] * (s[..., None, :rank] - threshold).relu()) @ Vh[..., :rank, :]
-    return slices if X.ndim == 2 else torch.fft.irfft(slices.permute(1, 2, 0), X.shape[-1])
+class Shrinker:
+    """The prox of the nuclear norm; for three axes, on the independent half of the FFT's slices.
+
+    Like our own solver, it takes one step of subspace iteration from the last call's vectors while
+    the rank is low, in place of a full SVD.
+    """
+
+    def __init__(self, threshold: float) -> None:
+        self.threshold = threshold
+        self.rows: Tensor | None = None
+
+    def __call__(self, X: Tensor) -> Tensor:
+        slices = X if X.ndim == 2 else torch.fft.rfft(X).permute(2, 0, 1).contiguous()
+        if self.rows is None:
+            U, s, Vh = torch.linalg.svd(slices, full_matrices=False)
+        else:
+            basis = torch.linalg.qr(slices @ self.rows.to(slices.dtype).mH).Q
+            V, s, turn = torch.linalg.svd(slices.mH @ basis, full_matrices=False)
+            U, Vh = basis @ turn.mH, V.mH
+        rank = int((s > self.threshold).sum(-1).max())
+        count = rank + 3 + rank // 4
+        pays = rank < s.shape[-1] and 2 * count <= min(slices.shape[-2:])
+        missing = Vh.new_empty(*Vh.shape[:-2], max(count - s.shape[-1], 0), Vh.shape[-1]).normal_()
+        self.rows = torch.cat([Vh[..., :count, :], missing], -2) if pays else None
+        values = (s[..., None, :rank] - self.threshold).relu()
+        slices = (U[..., :rank] * values) @ Vh[..., :rank, :]
+        return slices if X.ndim == 2 else torch.fft.irfft(slices.permute(1, 2, 0), X.shape[-1])
 
 
-def admm(lam: float, prox: Map, start: Tensor, rho: float, relaxation: float, tol: float) -> Tensor:
-    """min lam‖X‖_* + g(X), given the prox of g/rho, to a relative residual of `tol`."""
-    V = start
-    for _ in range(_MAX_STEPS):
-        Z = prox(V)
-        X = shrink(2 * Z - V, lam / rho)
-        V = torch.add(V, X - Z, alpha=relaxation)
-        if torch.dist(X, Z) <= tol * X.norm():
-            break
+def admm(
+    lam: float,
+    prox: Callable,
+    data: Tensor,
+    start: Tensor,
+    rho: float,
+    relaxation: float,
+    tol: float,
+) -> Tensor:
+    """min lam‖X‖_* + g(X), given prox(V, data) of g/rho, to a relative residual of `tol`.
+
+    Like our own solver, it works in float32 for as long as that suffices.
+    """
+    V, shrink = start, Shrinker(lam / rho)
+    for dtype, goal in ((torch.float32, max(tol, _SINGLE_REACH)), (start.dtype, tol)):
+        V, own = V.to(dtype), data.to(dtype)
+        for _ in range(_MAX_STEPS):
+            Z = prox(V, own)
+            X = shrink(2 * Z - V)
+            V = torch.add(V, X - Z, alpha=relaxation)
+            if torch.dist(X, Z) <= goal * X.norm():
+                break
     return X
 
 
 def complete(
     M: Tensor, mask: Tensor, lam: float, rho: float, relaxation: float, tol: float
 ) -> Tensor:
-    share = mask.to(M.dtype) / (1 + rho)
-    return admm(lam, lambda V: torch.lerp(V, M, share), M * mask, rho, relaxation, tol)
+    shares = {dtype: mask.to(dtype) / (1 + rho) for dtype in (torch.float32, M.dtype)}
+
+    def prox(V: Tensor, M: Tensor) -> Tensor:
+        return torch.lerp(V, M, shares[V.dtype])
+
+    return admm(lam, prox, M, M * mask, rho, relaxation, tol)
 
 
 def robust_pca(D: Tensor, lam: float, rho: float, relaxation: float, tol: float) -> Tensor:
-    def prox(V: Tensor) -> Tensor:
+    def prox(V: Tensor, D: Tensor) -> Tensor:
         return V - (V - D).clamp_(-lam / rho, lam / rho)
 
-    return admm(1.0, prox, torch.zeros_like(D), rho, relaxation, tol)
+    return admm(1.0, prox, D, torch.zeros_like(D), rho, relaxation, tol)

@@ -37,10 +37,6 @@ def _simplex_lp(c: Tensor, A: Tensor, **settings: object) -> ssn.Solution:
     return F.lp(c, A, side, side, bounds=(0, 1), **settings)
 
 
-def _repeated(inputs: tuple[Tensor, ...], times: int) -> tuple[Tensor, ...]:
-    return tuple(torch.cat([part] * times) if part.ndim else part for part in inputs)
-
-
 def _solving(job: Job, context: Context) -> Run:
     model, inputs = job[0], [context.tensor(part) for part in job[1]]
 
@@ -95,8 +91,8 @@ def _at_most(instance: str, launches: int, waits: int) -> Target:
 _SCALED_JOBS: dict[str, Callable[[int], Job]] = {
     "lasso-batch": lambda times: _lasso(128 * times, 256),
     "lasso-width": lambda times: _lasso(128, 256 * times),
-    "qp-batch": lambda times: (qp, _repeated(tuple(data.qp_batch()), times)),
-    "spca-batch": lambda times: (F.sparse_pca, _repeated(tuple(data.spca_batch()), times)),
+    "qp-batch": lambda times: (qp, data.qp_batch(128 * times)),
+    "spca-batch": lambda times: (F.sparse_pca, data.spca_batch(16 * times)),
 }
 
 
