@@ -135,6 +135,11 @@ INSTANCES = {
         nn.TensorCompletion, observed(2, 2, 3), {"lam": 1.0, "bound": 3.0, "correction": "auto"}
     ),
     "clustering": Instance(nn.ConvexClustering, points, {"gamma": 1.0}),
+    "conv_codes": Instance(
+        nn.ConvSparseCoding,
+        lambda b: (b.unflatten(-1, (2, 2, 3)),),
+        {"lam": 1.0, "filters": WIDE[0, :36].reshape(2, 3, 2, 3).astype(np.float32)},
+    ),
     "denoising": Instance(nn.TVRestore, image, {"lam": 0.5, "bounds": (-2, 2)}),
     "deblurring": Instance(
         nn.TVRestore,

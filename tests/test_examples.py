@@ -88,6 +88,10 @@ def test_reconstruct_ct(figures):
     assert total_variation > back_projection + 2
 
 
+def test_reconstruct_mri(figures):
+    assert figures["sparse wavelets"] > figures["zeros in the gaps"] + 3
+
+
 def test_separate_background(figures):
     assert figures["low-rank part"] > figures["frames"] + 20
 

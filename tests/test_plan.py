@@ -81,7 +81,14 @@ def unlike_columns():
     return F.l1_ball_regression(A * torch.logspace(-4, 4, 60), b, 1.0, norm=1)
 
 
+def by_function(function):
+    b = torch.linspace(0, 100, 400, dtype=torch.float64).square().sin().cumsum(0)
+    return F.lasso(ssn.operators.MatrixFree(function), b, 1.0)
+
+
 REACHES = {
+    "support": lambda: by_function(lambda x: x + 0.9 * x.roll(1, -1)),
+    "chunked": lambda: by_function(lambda x: x.cumsum(-1).cumsum(-1)),
     "douglas-rachford": lambda: F.lasso(A, B, 1.0),
     "active-set": lambda: F.qp(*quadratic(), -1, 1),
     "gram": lambda: F.multi_task_lasso(A, A[:, :3].square(), 1.0),

@@ -73,6 +73,10 @@ SAVED = {
         {"gamma": 0.8},
     ),
     "denoising": (LAM, {"lam": 0.8}),
+    "conv_codes": (
+        LAM | {"held.filters": torch.eye(6).view(2, 3, 2, 3)},
+        {"lam": 0.8, "filters": torch.eye(6).view(2, 3, 2, 3).tolist()},
+    ),
     "multi_task": (LAM, {"lam": 0.8}),
     "multinomial": (LAM, {"lam": 0.8}),
     "poisson": (LAM, {"lam": 0.8}),

@@ -33,11 +33,13 @@ from .._solver import (
     chunks,
     has_submatrices,
     lengthened,
+    matrix_free_patience,
     metric_for,
     used_submatrix,
 )
 from .faces import on_faces
 from .sensitivity import Sensitivity, conditions, unpack
+from .support import solve_on_support
 
 
 def differentiable(
@@ -104,6 +106,24 @@ class _Site(Batched):
     def conditions(self, *tensors: Tensor) -> tuple[Tensor]:
         site = self.with_tensors(tensors)
         return (conditions(site.model, site.metric, site.w),)
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        """(∂R/∂w)⁻¹ rhs, or the same with the transpose."""
+        if not (self.model.g.quadratic and (patience := matrix_free_patience(self.model))):
+            return self._solve_in_chunks(rhs, transposed)
+        point = self.model, self.metric, self.w, self.accuracy
+        result, left = solve_on_support(*point, rhs, transposed, patience)
+        if len(left):
+            result[left] = self.select(left)._solve_in_chunks(rhs[left], transposed)
+        return result
+
+    def _solve_in_chunks(self, rhs: Tensor, transposed: bool) -> Tensor:
+        results = []
+        for items in chunks(self.model, rhs):
+            part, own = (self, rhs) if items is None else (self.select(items), rhs[items])
+            system = Sensitivity(part.model, part.metric, part.w, part.accuracy)
+            results.append(system.solve_transposed(own) if transposed else system.solve(own))
+        return results[0] if len(results) == 1 else torch.cat(results)
 
     def gradients(self, wanted: list[int], incoming: Tensor) -> Sequence[Tensor]:
         """In the tensors `wanted` of the model."""
@@ -223,12 +243,7 @@ class _InverseJacobian(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, skeleton: _Site, transposed: bool, rhs: Tensor, *at: Tensor) -> Tensor:
         site = skeleton.with_tensors(tensor.detach() for tensor in at)
-        rhs, results = torch.where(site.usable, rhs, 0.0), []
-        for items in chunks(site.model, rhs):
-            part, own = (site, rhs) if items is None else (site.select(items), rhs[items])
-            system = Sensitivity(part.model, part.metric, part.w, part.accuracy)
-            results.append(system.solve_transposed(own) if transposed else system.solve(own))
-        result = results[0] if len(results) == 1 else torch.cat(results)
+        result = site.solve(torch.where(site.usable, rhs, 0.0), transposed)
         ctx.skeleton, ctx.transposed = skeleton, transposed
         ctx.save_for_backward(result, *at)
         return result

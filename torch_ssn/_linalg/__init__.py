@@ -5,6 +5,7 @@ from .choice import build_direct, steps_per_factorisation
 from .factor import substitute
 from .mixed import Definite, MixedCholesky, Mixing
 from .sharded import column_gram
+from .support import SupportCG
 from .system import DirectSolver, System
 from .weighted import gram_on
 
@@ -13,6 +14,7 @@ __all__ = [
     "DirectSolver",
     "MixedCholesky",
     "Mixing",
+    "SupportCG",
     "System",
     "build_direct",
     "build_in_buckets",

@@ -1,8 +1,8 @@
 """GMRES on the linearised splitting.
 
 Where both D and H⁻¹ are huge on some directions, as under two nonsmooth terms, either Schur
-complement has a condition number near 1/τ². A primal-dual splitting of the system instead needs only
-the two proxes' Jacobians, and converges at a rate that τ does not affect. GMRES on its fixed-point
+complement has a condition number near 1/τ². A primal-dual splitting of the system needs only the
+two proxes' Jacobians, and converges at a rate that τ does not affect. GMRES on its fixed-point
 equation takes no more steps than the splitting does, and decomposes nothing.
 """
 

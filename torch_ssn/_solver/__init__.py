@@ -3,7 +3,7 @@
 from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
 from .job import TRACE_HEADER, Outcome, StageRecord
 from .model import Iterate, Model, Task
-from .plan import SUBMATRIX_SHARE, chunks, mixing_for
+from .plan import SUBMATRIX_SHARE, chunks, matrix_free_patience, mixing_for
 from .reduced import Dual, Face, sides_of, slopes_of
 from .run import minimize
 from .scaling import Metric, lengthened, metric_for
@@ -33,6 +33,7 @@ __all__ = [
     "evaluate_at",
     "has_submatrices",
     "lengthened",
+    "matrix_free_patience",
     "metric_for",
     "minimize",
     "mixing_for",

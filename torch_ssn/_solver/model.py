@@ -70,6 +70,11 @@ class Model(Batched):
             pull = pull - self.Q.forward(v)
         return pull if self.c is None else pull - self.c
 
+    def fit_at(self, x: Tensor) -> Iterate:
+        """The point that x determines where g is smooth."""
+        z = self.K.forward(x)
+        return Iterate(x, -self.g.gradient(z), z)
+
     def zeros(self, like: Tensor) -> Iterate:
         m, n = self.K.size
         rows = like.new_zeros(len(like), m)

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from .._core import Frame, Status, geometric_mean, norm
 from .._linalg import Mixing
-from ..atoms import L1Ball, L2Ball
+from ..atoms import L1Ball, L2Ball, SquaredL2
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
-from ..operators._internal import BoundDense, Columnwise, sharded_part
+from ..operators._internal import BoundDense, Columnwise, is_matrix_free, sharded_part
 from .equation import price_of_step
 from .job import RUNNING, SETTLING, Job, Ledger, Outcome
 from .model import Model, Task, image_shape
@@ -28,6 +28,7 @@ from .settings import Settings
 from .stages import (
     ADMM,
     ActiveSet,
+    Chunked,
     DampedNewton,
     DouglasRachford,
     Feasibility,
@@ -42,6 +43,7 @@ from .stages import (
     Recession,
     Secant,
     Sieve,
+    Support,
 )
 from .working_sets import has_submatrices
 
@@ -54,6 +56,7 @@ _ROUGH_MARGIN = 60  # a splitting's residual understates the error in the column
 _SUBMATRIX_ORDER = 64  # below it, a decomposition costs less than a round's overhead
 SUBMATRIX_SHARE = 0.8  # of the rows, beyond which the whole matrix is as cheap
 _SECANT_NEAR = 3e-3  # Newton steps on the constrained problem gain the remaining digits
+_SECANT_MARGIN = 30  # on tol, where the secant method gains them; its inner solves are looser
 
 # Reduced problems
 _LARGEST_ORDER = 2500  # beyond it, the factorisation costs more than gradient steps on the data
@@ -81,6 +84,11 @@ _STEP_OVERHEAD, _KRYLOV_PER_ADMM = (
 _DAMPED_PATIENCE = 50  # on degenerate sparse PCAs, ‖F‖ often rests for 30 steps before it drops
 _ROUGH_ADMM = 40  # steps, which show most of the rows that a working set lacks
 _LEAST_GRAPH, _GRAPH_PATIENCE = 500, 150  # a graph's factor fills in, unlike a chain's
+
+# Gradient steps as the main method, on a matrix-free fit
+_LEAST_MATRIX_FREE = 400  # rows and columns; on fewer, factored Newton steps are as fast
+_FIT_PATIENCE = 2000  # the most steps that may go into halving the residual, however large the fit
+_SETTLED = 1e-4, 1e-6  # residuals at which the support is likely, and all but sure, to be right
 
 # Newton steps that come before a costlier or surer stage
 _QUICK_STEPS = 12  # where they often end a problem that the path would take 20 steps on
@@ -114,14 +122,31 @@ def plan(task: Task, job: Job) -> Iterator[Leg]:
         yield _newton(job)  # which only tests the start
     elif _secant_applies(model, job):
         yield Leg(Secant, 40, {"near": _SECANT_NEAR}, tested=False)
+        if _secant_finishes(model, job):
+            yield Leg(Secant, 10, {"near": job.tol / _SECANT_MARGIN})
         yield from _on_all_or_some_columns(task.replace(start=task.origin()), job)
     elif _submatrix_pays(model, job):
         yield Leg(PrincipalSubmatrix, 16, {"largest_share": SUBMATRIX_SHARE})
         yield from _on_all_columns(task.replace(start=task.origin()), job)
+    elif _products_suffice(model, job):
+        yield from _by_products(model, job)
     else:
         yield from _on_all_or_some_columns(task, job)
     # A ray shows unboundedness only if there is a feasible point.
     yield from _certificates(model, job, Status.UNBOUNDED)
+
+
+def _by_products(model: Model, job: Job) -> Iterator[Leg]:
+    """Gradient steps find the support, and conjugate gradients gain the digits on it."""
+    patience = matrix_free_patience(model)
+    steps = Leg(Gradient, 30 * patience, patience=patience, progress=0.5, retest=0.01)
+    for attempt, settled in enumerate(_SETTLED):
+        options, may_do = {"is_precise": attempt > 0}, attempt > 0 or job.tol >= settled
+        yield replace(steps, options=options, enough=settled, tested=may_do)
+        if model.g.quadratic:
+            yield replace(steps, stage=Support)
+    yield replace(steps, options={"is_precise": True})
+    yield Leg(Chunked, 1, {"size": _chunk_size(model, is_factored=True)})
 
 
 def _on_all_or_some_columns(task: Task, job: Job) -> Iterator[Leg]:
@@ -299,6 +324,13 @@ def _secant_applies(model: Model, job: Job) -> bool:
     return is_in_ball and is_norm and model.c is None and model.Q is None
 
 
+def _secant_finishes(model: Model, job: Job) -> bool:
+    """Its fits need only products, unlike Newton steps on the ball. A ball of radius 0 has no λ."""
+    ball: Any = model.g
+    fit = model.replace(g=SquaredL2().replace(lam=ball.atom.radius))
+    return _products_suffice(fit, job) and bool((ball.atom.radius > 0).all())
+
+
 def _submatrix_pays(model: Model, job: Job) -> bool:
     is_outermost = job.method == "auto" and not job.is_within(PrincipalSubmatrix.name)
     return is_outermost and model.p.shape[-1] >= _SUBMATRIX_ORDER and has_submatrices(model)
@@ -332,6 +364,23 @@ def _hessian_pays(model: Model, like: Tensor) -> bool:
 def _may_be_dense(model: Model) -> bool:
     is_plain = model.Q is None and not model.smoothing and sharded_part(model.K) is None
     return is_plain and model.linear_solver in ("auto", "dense")
+
+
+def _products_suffice(model: Model, job: Job) -> bool:
+    is_main = job.method == "auto" and not (job.rough or job.is_within(Chunked.name))
+    return is_main and matrix_free_patience(model) > 0
+
+
+def matrix_free_patience(model: Model) -> int:
+    """0 unless this is a smooth fit whose Newton system would cost a product for each column."""
+    order = min(model.K.size)
+    if order < _LEAST_MATRIX_FREE or model.linear_solver not in ("auto", "cg") or model.smoothing:
+        return 0
+    if model.Q is not None or model.c is not None or not is_matrix_free(model.K):
+        return 0
+    if model.g.curvature() is None or any(f.costly for f in leaves_of(model.p)):
+        return 0
+    return min(order // 2, _FIT_PATIENCE)  # with more, factoring at every Newton step is cheaper
 
 
 def _is_reducible(model: Model) -> bool:
@@ -435,11 +484,19 @@ def unpacked(model: Model, like: Tensor) -> Model:
     return model if K is model.K and Q is model.Q else model.replace(K=K, Q=Q)
 
 
-def chunks(model: Model, like: Tensor) -> list[Tensor | None]:
-    """Sets of items whose factorisations fit in memory together; [None] if all of them do."""
+def _chunk_size(model: Model, is_factored: bool) -> int:
+    return max(_CHUNK_ENTRIES // (is_factored * _factor_entries(model) + 30 * sum(model.K.size)), 1)
+
+
+def _factor_entries(model: Model) -> int:
     m, n = model.K.size
-    per_item = min(n * (m if model.Q is None else m + n), int(model.K.cost) + n * n)
-    size = max(_CHUNK_ENTRIES // (per_item + 30 * (m + n)), 1)
+    return min(n * (m if model.Q is None else m + n), int(model.K.cost) + n * n)
+
+
+def chunks(model: Model, like: Tensor, job: Job | None = None) -> list[Tensor | None]:
+    """Sets of items whose factorisations fit in memory together; [None] if all of them do."""
+    is_factored = job is None or not _products_suffice(model, job)
+    size, per_item = _chunk_size(model, is_factored), is_factored * _factor_entries(model)
     if len(like) * per_item > _CACHED_ENTRIES and like.is_cpu and model.K.batch_size() > 1:
         size = min(size, max(_CACHED_ENTRIES // per_item, 16))
     if len(like) <= size:

@@ -32,8 +32,8 @@ def minimize(
     if len(task.like):  # under vmap, a start may be shared by the calls
         start = task.start and task.start.map_tensors(lambda v: v.expand(len(task.like), -1))
         task = Task(task.like, unpacked(task.model, task.like), start)
-    pieces, outcome, statuses, faces = chunks(task.model, task.like), None, frozenset[int](), []
-    in_doubt = 0
+    pieces = chunks(task.model, task.like, job)
+    outcome, statuses, faces, in_doubt = None, frozenset[int](), [], 0
     if crossed is not None or len(task.like) == 0:
         outcome = _untried(task)
         outcome.status = judge_bounds(task.like < 0 if crossed is None else crossed)

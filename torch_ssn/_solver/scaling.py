@@ -258,6 +258,12 @@ def unless_astray(model: Model, metric: Metric, start: Iterate) -> Iterate:
     return start.where(size <= _OUTLIER**3 * metric.data_size, model.zeros(size))
 
 
+def relative_force(metric: Metric, miss: Tensor, pull: Tensor) -> Tensor:
+    """The largest entry of the force `miss` beside that of `pull`, which may vanish, (B, 1)."""
+    root, floor = metric.roots()[0], metric.data_size / (_OUTLIER * miss.shape[-1] ** 0.5)
+    return largest(miss * root) / (largest(pull * root) + floor)
+
+
 def _row_curvature(model: Model, like: Tensor) -> tuple[Tensor, Tensor]:
     """The curvature of the smooth rows (0 for the others), and each row's stiffness."""
     parts, sizes = parts_of(model.g)

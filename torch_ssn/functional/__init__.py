@@ -2,6 +2,7 @@
 
 from ._clustering import ClusteringSolution, convex_clustering, knn_edges
 from ._constrained import BPDNSolution, basis_pursuit, bpdn, l1_ball_regression
+from ._convolutional import conv_sparse_coding
 from ._graphical import graphical_lasso
 from ._imaging import tv_restore
 from ._lambda_max import lambda_max
@@ -32,6 +33,7 @@ __all__ = [
     "SparsePCASolution",
     "basis_pursuit",
     "bpdn",
+    "conv_sparse_coding",
     "convex_clustering",
     "conic",
     "elastic_net",

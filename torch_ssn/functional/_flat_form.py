@@ -63,13 +63,15 @@ def is_flat(A: Any, b: Any, shape: Any) -> bool:
 class FlatForm:
     """A, b, the penalty and the options of the real model, and the way back from its solution."""
 
+    share: Tensor | None = None  # each row's in the mean, if there is a complex intercept
+
     def __init__(self, A: Any, b: Any, penalty: Atom, shape: Any, **options: Any) -> None:
         if A is None:
             raise TypeError("A must be a matrix or an operator, not None")
         if shape is not None:
             sizes = shape if isinstance(shape, Iterable) else (shape,)
             shape = tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes)
-        self.options, self.share = options, None
+        self.options = options
         self.view = view = _find_view(A, b, shape)
         self.A: Operator = Flattened(view.op, view.real_shape, view.parts * math.prod(view.rows))
         self.b = self._per_row(as_pairs(b, "b") if view.is_complex else as_array(b, "b")[..., None])

@@ -1,5 +1,6 @@
 """Optimisation layers."""
 
+from ._convolutional import ConvSparseCoding
 from ._layer import CompositeLayer
 from ._losses import MultinomialLasso, MultiTaskLasso, PoissonLasso, QuantileLasso
 from ._matrix import (
@@ -33,6 +34,7 @@ __all__ = [
     "BPDN",
     "BasisPursuit",
     "CompositeLayer",
+    "ConvSparseCoding",
     "ConvexClustering",
     "ElasticNet",
     "FusedLasso",

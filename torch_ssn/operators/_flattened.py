@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import Any
 
 from torch import Tensor
 
@@ -30,7 +30,8 @@ class Flattened(Operator):
     def bind(self, shape: Shape, frame: Frame) -> Any:
         return self.op.bind(self.inner_shape, frame)
 
-    def forward(self, x: Tensor) -> NoReturn:
+    def forward(self, x: Tensor) -> Tensor:
         raise RuntimeError("only a bound operator can be applied")
 
-    adjoint = forward
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)

@@ -4,6 +4,8 @@ from ._base import Entries
 from ._columnwise import Columnwise
 from ._convert import as_operator
 from ._dense import BoundDense
+from ._explicit import is_matrix_free
+from ._filter_bank import FilterBank
 from ._flattened import Flattened
 from ._grid import Grid
 from ._pairs import CentredPairs, as_pairs, centred, is_complex, mean_pair, on_pairs
@@ -32,6 +34,7 @@ __all__ = [
     "CentredSparse",
     "Columnwise",
     "Entries",
+    "FilterBank",
     "Flattened",
     "Grid",
     "ROWS",
@@ -42,6 +45,7 @@ __all__ = [
     "Team",
     "Transposed",
     "as_operator",
+    "is_matrix_free",
     "probing_beside",
     "is_distributed",
     "pack",

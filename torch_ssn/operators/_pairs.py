@@ -35,8 +35,9 @@ def as_pairs(value: Any, name: str) -> Any:
 def on_pairs(A: Any, name: str) -> Operator:
     """The map from (*shape, 2) to (*out_shape, 2), flat for a matrix. Its adjoint is Aᴴ."""
     if isinstance(A, MatrixFree):
-        functions = (_between_pairs(given.function) for given in A.functions)
-        return MatrixFree(*functions, out_shape=A.declared and (*A.declared, 2))
+        forward, *adjoint = (_between_pairs(given.function) for given in A.functions)
+        out_shape = None if A.declared is None else (*A.declared, 2)
+        return MatrixFree(forward, adjoint[0] if adjoint else None, out_shape)
     if isinstance(A, Operator) and not isinstance(A, Dense) or callable(A):
         return _OnEachPart(as_operator(A, name))
     if is_sparse(A):

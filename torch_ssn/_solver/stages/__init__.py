@@ -3,6 +3,7 @@
 from .active_set import ActiveSet
 from .admm import ADMM
 from .base import Leg, Stage
+from .chunked import Chunked
 from .damped_newton import DampedNewton
 from .douglas_rachford import DouglasRachford
 from .gradient import Gradient
@@ -15,11 +16,13 @@ from .proximal_newton import ProximalNewton
 from .secant import Secant
 from .sieve import Sieve
 from .submatrix import PrincipalSubmatrix
+from .support import Support
 
 __all__ = [
     "ADMM",
     "ActiveSet",
     "DampedNewton",
+    "Chunked",
     "DouglasRachford",
     "Feasibility",
     "Gradient",
@@ -34,4 +37,5 @@ __all__ = [
     "Secant",
     "Sieve",
     "Stage",
+    "Support",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
@@ -13,6 +13,8 @@ from ..._core import Batched
 from ..job import RUNNING, Job, Outcome
 from ..model import Iterate, Task
 from ..reduced import Face
+
+S = TypeVar("S", bound="Stage")
 
 
 class Stage(Batched, ABC):
@@ -29,6 +31,13 @@ class Stage(Batched, ABC):
     def __init__(self, task: Task, job: Job) -> None:
         self.model, self.like, self.job = task.model, task.like, job
         self.solvers: set[str] = set()  # for the trace
+
+    def select(self: S, items: Tensor) -> S:
+        """With the model's units, which the test of the remaining items would work out again."""
+        part = super().select(items)
+        if (units := vars(self.model).get("_cache", {}).get("units")) is not None:
+            part.model.cached("units", lambda: units.select(items))
+        return part
 
     @abstractmethod
     def step(self) -> int:
