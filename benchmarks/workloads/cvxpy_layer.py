@@ -17,11 +17,12 @@ from ..peers.layers import Layer, cvxpylayer
 from ..targets import faster, right
 from ..training_step import loss_weights, training_step
 
-_X_ERROR, _SLOPE_ERROR, _STEP = 1e-4, 1e-2, 1e-4
-_CHECKED = 8  # items, each of which costs three solves by Clarabel
+_X_ERROR, _SLOPE_ERROR = 1e-4, 1e-2
+_STEPS = 1e-4, 2e-3  # the reference's noise may spoil the short difference, and a kink the long one
+_CHECKED = 8  # items, each of which costs five solves by Clarabel
 _ENGINES = {
     "diffcp": ("DIFFCP", (1e-4, 1e-6, 1e-8)),
-    "Moreau": ("MOREAU", (1e-6, 1e-8, 1e-9, 1e-10)),
+    "Moreau": ("MOREAU", (1e-6, 1e-8, 1e-10)),
 }
 _MODELS = (  # of `cvxpy_models`, which is imported late since it needs CVXPY
     *("deviations", "relu", "sparsemax", "qp", "elastic_net", "denoising", "policy", "mpc"),
@@ -69,18 +70,15 @@ def _case(batch: int, name: str, context: Context) -> Case:
             move[:count] = value[:count] * rng.normal(size=move[:count].shape)
 
     @cache
-    def exact() -> tuple[np.ndarray, np.ndarray]:
-        x, ahead, behind = (
-            _by_clarabel(model, [v + step * d for v, d in zip(values, moves)], count)
-            for step in (0, _STEP, -_STEP)
-        )
-        return x, (ahead - behind) / (2 * _STEP)
+    def exact(step: float) -> np.ndarray:
+        return _by_clarabel(model, [v + step * d for v, d in zip(values, moves)], count)
 
     def check(answer: list[np.ndarray]) -> Verdict:
-        (x, *gradients), (wanted, change) = answer, exact()
+        (x, *gradients), wanted = answer, exact(0.0)
         weights = loss_weights(torch.Size(x.shape), torch.device("cpu")).numpy()[:count]
         slope = sum((gradient * move).sum() for gradient, move in zip(gradients, moves))
-        miss = abs(slope - (weights * change).sum()) / np.linalg.norm(change)
+        changes = [(exact(step) - exact(-step)) / (2 * step) for step in _STEPS]
+        miss = min(abs(slope - (weights * own).sum()) / np.linalg.norm(own) for own in changes)
         error = np.linalg.norm(x[:count] - wanted) / np.linalg.norm(wanted)
         verdict = within(error, _X_ERROR, f"gradients {miss:.0e}")
         return verdict._replace(flawed=not miss <= _SLOPE_ERROR)
@@ -96,7 +94,10 @@ def _case(batch: int, name: str, context: Context) -> Case:
 
         return Solver(prepare, tolerances)
 
-    peer = partial(cvxpylayer, model.problem, parameters, model.variable, gp=model.gp)
+    def peer(engine: str, tol: float) -> Layer:
+        # A second layer of one problem would find CVXPY's cached data reordered by the first.
+        return cvxpylayer(model.problem.copy(), parameters, model.variable, engine, tol, model.gp)
+
     peers = {
         f"cvxpylayers, {title}": solver(partial(peer, engine), tolerances)
         for title, (engine, tolerances) in _ENGINES.items()

@@ -39,13 +39,14 @@ def settings_of(solver_args: Mapping[str, Any], dtype: torch.dtype) -> dict[str,
 def check_problem(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
     if not isinstance(problem, cp.Problem):
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}")
+    is_dpp: Any = problem.is_dpp  # CVXPY's annotation of it lacks the arguments
     for name, given, kind in (
         ("parameters", parameters, cp.Parameter),
         ("variables", variables, cp.Variable),
     ):
         if not isinstance(given, list | tuple) or not all(isinstance(own, kind) for own in given):
             raise ValueError(f"{name} must be a list or tuple of cvxpy.{kind.__name__} objects")
-    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):
+    if not (is_dpp("dgp") if gp else is_dpp(quad_form_dpp="qp")):
         raise ValueError(f"problem must be DPP, by the rules of {'DGP' if gp else 'DCP'}")
     if problem.is_mixed_integer():
         raise ValueError("problem has integer variables, so it is not convex")

@@ -35,7 +35,7 @@ class Output(NamedTuple):
     """
 
     is_dual: bool
-    index: np.ndarray
+    places: np.ndarray
     is_stored: np.ndarray
 
 

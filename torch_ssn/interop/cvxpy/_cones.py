@@ -13,7 +13,7 @@ from ... import atoms
 from ...atoms import Atom
 from ._table import Table
 
-SUPPORTED = [cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D]
+SUPPORTED: list[Any] = [cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D]
 
 
 class Cone(NamedTuple):
@@ -35,7 +35,7 @@ def rows_by_id(constraints: Sequence[Any]) -> dict[int, np.ndarray]:
     return {own.id: np.arange(end - own.size, end) for own, end in zip(constraints, ends)}
 
 
-def linear_rows(constraints: Sequence[Any], kind: type) -> np.ndarray:
+def linear_rows(constraints: Sequence[Any], kind: Any) -> np.ndarray:
     rows = rows_by_id(constraints)
     return np.concatenate([np.arange(0), *(rows[c.id] for c in constraints if type(c) is kind)])
 

@@ -62,7 +62,7 @@ class CvxpyLayer(torch.nn.Module):
             problem, parameters, variables, gp, canon_backend
         )
         priced = np.concatenate(
-            [np.arange(0), *(own.index.ravel() for own in outputs if own.is_dual)]
+            [np.arange(0), *(own.places.ravel() for own in outputs if own.is_dual)]
         )
         self._program = Program(form, [source.size for source in self._sources], priced)
         self._outputs = [
@@ -141,7 +141,7 @@ class CvxpyLayer(torch.nn.Module):
         values = [value.to(dtype) for value in self._values(solution, inputs, batch)]
         if has_value:
             value = self._sign * (solution.objective + self._program.constant(inputs))
-            fields = {"objective": (value.exp() if self.gp else value).to(dtype)}
+            fields: dict[str, Any] = {"objective": (value.exp() if self.gp else value).to(dtype)}
             fields |= {
                 name: getattr(solution, name) for name in ("status", "residual", "iterations")
             }

@@ -59,9 +59,13 @@ class Constant:
             return torch.tensor(self.array, dtype=torch.long if is_index else dtype, device=device)
         own = self.array.tocoo()
         return torch.sparse_coo_tensor(
-            np.stack([own.row, own.col]), own.data, own.shape, dtype=dtype, device=device,
+            torch.from_numpy(np.stack([own.row, own.col])),
+            own.data,
+            own.shape,
+            dtype=dtype,
+            device=device,
             check_invariants=False,
-        ).coalesce()  # fmt: skip
+        ).coalesce()
 
     def __reduce__(self) -> tuple:
         return Constant, (self.array,)

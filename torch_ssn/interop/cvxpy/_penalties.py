@@ -20,7 +20,7 @@ _WITH_WEIGHTS: dict[str, Callable[[Tensor, np.ndarray], Atom]] = {
     "logistic": lambda weights, _: atoms.Logistic(-1.0, weights=weights),
     "norm": lambda weights, labels: atoms.Group(groups=labels, weights=weights),
 }
-_WITH_ONE_FACTOR = {
+_WITH_ONE_FACTOR: dict[str, Callable[[Tensor], Atom]] = {
     "exp": atoms.Exp,
     "neg_log": atoms.NegLog,
     "neg_entropy": atoms.NegEntropy,

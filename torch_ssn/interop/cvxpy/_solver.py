@@ -51,7 +51,7 @@ class SSN(ConicSolver):
     """
 
     SUPPORTED_CONSTRAINTS = SUPPORTED
-    EXP_CONE_ORDER = [0, 1, 2]
+    EXP_CONE_ORDER: Any = [0, 1, 2]
     BOUNDED_VARIABLES = True
 
     def __init__(self, device: Any = "cpu", **settings: Any) -> None:
