@@ -18,6 +18,7 @@ from ._validation import Validation
 
 _PRIOR_WIDTH = 0.5  # of a log weight; at 1, held-out error rose by a tenth on wide data
 _HEAD_START = math.log(4)
+_ALONE = math.log(2), math.log(0.01)  # the moves of a penalty that takes over, and of the other
 
 
 class Trial(NamedTuple):
@@ -47,7 +48,13 @@ class Tuning:
             return self._evaluate(at, weights)
 
         start = scan(function, np.log(self.validation.ceilings), reach, self.tol)
-        return self._descend(function, start)
+        best = self._descend(function, start)
+        if len(best.at) > 1:  # either penalty alone often has a minimum of its own
+            probes = [function(best.at + np.where(on, *_ALONE)) for on in np.eye(len(best.at))]
+            probe = min(probes, key=lambda point: point.value)
+            if probe.value < best.value - self.tol:
+                return self._descend(function, probe)
+        return best
 
     def _tune_weights(self) -> None:
         """One weight for each feature, around the best common penalty."""
