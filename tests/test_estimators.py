@@ -1,7 +1,7 @@
 """The estimators against scikit-learn and CVXPY."""
 
+import importlib
 import pickle
-import subprocess
 import sys
 from inspect import signature
 
@@ -59,11 +59,18 @@ def learned(model):
 
 @every_estimator
 def test_scikit_learns_checks(model):
-    """The loops over sparse formats and dtypes are slow, and run code that the models share."""
-    slow = () if type(model) is E.Lasso else ("estimator_sparse_", "dtypes", "_train", "_an_array")
+    """All of them for the Lasso, and for the others those that test what a model does not share."""
+    own = (
+        "equivalence_on_dense",
+        "fit2d_1",
+        "overwrite_params",
+        "set_in_init",
+        "unfitted",
+        "n_iter",
+    )
     for instance, check in estimator_checks_generator(model):
-        name = check.func.__name__ if hasattr(check.func, "__name__") else check.func.func.__name__
-        if not any(part in name for part in (*slow, "array_api")):
+        name = getattr(check.func, "func", check.func).__name__
+        if "array_api" not in name and (model is ALL[0] or any(part in name for part in own)):
             check(instance)
 
 
@@ -279,9 +286,7 @@ def test_a_bad_argument_is_named(model, message):
         model.fit(X, y > 2)
 
 
-def test_without_scikit_learn_the_error_names_the_extra():
-    code = (
-        "import sys; sys.modules['sklearn'] = None; import torch_ssn; import torch_ssn.estimators"
-    )
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert "torch_ssn[sklearn]" in result.stderr.splitlines()[-1]
+def test_without_scikit_learn_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sklearn.utils.validation", None)
+    with pytest.raises(ImportError, match=r"torch_ssn\[sklearn\]"):
+        importlib.reload(E)

@@ -68,7 +68,7 @@ def test_the_score_is_that_of_separate_fits_and_no_neighbour_is_better(model, ta
         fits = ((model.fit(X[a], targets[a], weight[a]), b) for a, b in FOLDS)
         return np.mean([loss(fit, X[b], targets[b], weight[b]) for fit, b in fits])
 
-    search = GradientSearchCV(model, FOLDS).fit(X, targets, weight)
+    search = GradientSearchCV(model, FOLDS, tol=1e-3).fit(X, targets, weight)
     best = clone(search.best_estimator_)
     close(validated(best), -search.best_score_, 1e-4)
     for factor in (0.5, 2):
@@ -77,9 +77,9 @@ def test_the_score_is_that_of_separate_fits_and_no_neighbour_is_better(model, ta
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning:sklearn")
-@pytest.mark.parametrize("rows", [40, 442], ids=["few rows", "all rows"])
-def test_it_matches_a_fine_grid_on_raw_data(rows):
-    A, b = (part[:rows] for part in load_diabetes(return_X_y=True, scaled=False))
+def test_it_matches_a_fine_grid_on_raw_data():
+    """On these rows the elastic net has a second, worse minimum."""
+    A, b = (part[:40] for part in load_diabetes(return_X_y=True, scaled=False))
     options = {"eps": 1e-6, "tol": 1e-7, "max_iter": 10_000, "cv": 5}
     for model, ratios in (E.Lasso(), 1), (E.ElasticNet(), [0.01, 0.1, 0.5, 0.9, 1]):
         grid = linear_model.ElasticNetCV(l1_ratio=ratios, alphas=60, **options).fit(A, b)

@@ -22,7 +22,7 @@ LAYERS = [
     {"nn", "testing"},
 ]
 HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in sorted(layer)}
-FRONT_ENDS = ["interop"]  # above them all, and with no more than what users have
+FRONT_ENDS = ["estimators", "interop"]  # above them all, and with no more than what users have
 every_package = pytest.mark.parametrize("package", HEIGHT)
 
 

@@ -88,8 +88,6 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
         check_parameters(self)
         table = self._table(X, y, sample_weight)
         coef, intercept, solution = self._fit(table)
-        if len(intercept) > 1:
-            intercept -= intercept.mean()
         self.coef_, self.intercept_ = coef.astype(table.X.dtype), intercept.astype(table.X.dtype)
         self.n_iter_ = np.array(self._report(solution), dtype=np.int32)
         return self
@@ -137,12 +135,16 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
         weight = sample_weights(sample_weight, len(y))
+        with np.errstate(divide="ignore"):  # "balanced" gives inf to a class without weight
+            factors = compute_class_weight(
+                self.class_weight, classes=self.classes_, y=y, sample_weight=weight
+            )
+        weight = weight * np.where(weight > 0, factors[labels], 0.0)
+        if not (np.isfinite(weight) & (weight >= 0)).all():
+            raise ValueError(f"class_weight must be finite and not negative: {self.class_weight}")
         if np.count_nonzero(np.bincount(labels, weight)) < 2:
             raise ValueError("y needs two classes whose weight is not 0, but it has only one class")
-        factors = compute_class_weight(
-            self.class_weight, classes=self.classes_, y=y, sample_weight=weight
-        )
-        return Table(X, np.eye(len(self.classes_))[labels], weight * factors[labels])
+        return Table(X, np.eye(len(self.classes_))[labels], weight)
 
     def _penalties(self, table: Table) -> list[float]:
         return [1 / (self.C * table.weight.sum()) if self.alpha is None else self.alpha]

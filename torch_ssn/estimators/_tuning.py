@@ -47,14 +47,12 @@ class Tuning:
         def function(at: np.ndarray) -> Point:
             return self._evaluate(at, weights)
 
-        start = scan(function, np.log(self.validation.ceilings), reach, self.tol)
-        best = self._descend(function, start)
-        if len(best.at) > 1:  # either penalty alone often has a minimum of its own
-            probes = [function(best.at + np.where(on, *_ALONE)) for on in np.eye(len(best.at))]
-            probe = min(probes, key=lambda point: point.value)
-            if probe.value < best.value - self.tol:
-                return self._descend(function, probe)
-        return best
+        top = np.log(self.validation.ceilings)
+        best = self._descend(function, scan(function, top, reach, self.tol))
+        # Each of two penalties alone often has a minimum of its own, and so has the empty model.
+        others = [best.at + np.where(on, *_ALONE) for on in np.eye(len(top)) if len(top) > 1]
+        other = min(map(function, [*others, top + math.log(2)]), key=lambda point: point.value)
+        return self._descend(function, other) if other.value < best.value - self.tol else best
 
     def _tune_weights(self) -> None:
         """One weight for each feature, around the best common penalty."""
