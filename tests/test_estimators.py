@@ -226,6 +226,17 @@ def test_sparse_pca_finds_a_planted_support():
     close(model.transform(data)["sparsepca0"].var(), model.explained_variance_[0])
 
 
+@either_layout
+def test_a_constant_column_has_no_precision(layout):
+    with pytest.raises(ValueError, match="column 6 of X is constant"):
+        E.GraphicalLasso().fit(layout(np.c_[X, np.full(40, 0.1)]))
+
+
+def test_a_balanced_class_without_weight_is_never_predicted():
+    model = E.SparseLogisticRegression(class_weight="balanced").fit(X, LABELS, LABELS != "mid")
+    close(model.predict_proba(X)[:, 1], 0)
+
+
 def test_components_beyond_the_rank_are_zero():
     model = E.SparsePCA().fit(X[:4])
     close(np.linalg.norm(model.components_, axis=1), [1, 1, 1, 0, 0, 0])

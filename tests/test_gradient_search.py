@@ -130,6 +130,19 @@ def test_the_search_ends_where_nothing_is_left_to_learn(targets, score):
     assert search.score(X, targets) >= score and search.n_iter_ < 20
 
 
+def test_on_pure_noise_the_empty_model_is_no_better():
+    noise = np.random.default_rng(3).normal(size=50)
+    search = GradientSearchCV(E.Lasso(), FOLDS).fit(X, noise)
+    empty = np.mean([np.mean((noise[b] - noise[a].mean()) ** 2) for a, b in FOLDS])
+    assert -search.best_score_ <= empty + 1e-12
+
+
+def test_a_class_that_a_fold_never_saw_does_not_swamp_the_loss():
+    labels = np.r_[2, y[1:] > np.median(y)]
+    search = GradientSearchCV(E.SparseLogisticRegression(), FOLDS[:1], tol=1e-2).fit(X, labels)
+    assert -search.best_score_ < 1 and search.classes_.tolist() == [0, 1, 2]
+
+
 def test_results_groups_and_pipelines():
     search = GradientSearchCV(E.ElasticNet(), GroupKFold(4))
     pipeline = make_pipeline(StandardScaler(), search).set_output(transform="pandas")

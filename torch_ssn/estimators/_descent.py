@@ -12,6 +12,7 @@ import numpy as np
 STRIDE = math.log(10) / 2  # of the scan, and the longest step of the descent
 _DEPTH = math.log(1e6)  # of the scan, below the level at which every feature can enter
 _CLEAR_RISE = 0.05  # no plateau between features of unlike sizes is this uneven
+_FLAT = 1e-12
 _SHORTEST_STEP = 0.02  # a third of the spacing of scikit-learn's grids
 
 
@@ -63,7 +64,8 @@ def descend(function: Function, point: Point, tol: float, max_iter: int) -> tupl
         else:  # concave here, so the old curvature would keep the steps too short
             pairs.clear()
         gain = point.value - trial.value
-        if gain > 0:
+        # A flat stretch, as of the empty model, would end the descent and may hide a dip before it.
+        if gain > 0 and abs(trial.gradient).max() > _FLAT:
             point, radius = trial, min(max(radius, 2 * length), STRIDE)
         else:
             radius = length / 2

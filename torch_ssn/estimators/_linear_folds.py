@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.sparse
 import torch
+from sklearn.base import is_classifier
 from torch import Tensor
 
 from .. import Solution
@@ -35,7 +36,7 @@ class LinearValidation(Validation):
     """The folds weigh the rows of one X, unless they can be reduced to fewer rows."""
 
     def __init__(self, model: LinearModel, table: Table, splits: Splits) -> None:
-        super().__init__(model, table.weight, splits)
+        super().__init__(model, table.weight, splits, table.Y if is_classifier(model) else None)
         self.X, self.Y = model._tensor(table.X), model._tensor(table.Y)
         self.held_out = model._tensor(shares(self.test))
         self.means: tuple[Tensor, ...] = ()

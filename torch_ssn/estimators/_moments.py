@@ -14,16 +14,21 @@ def centre(X: Any, share: Any, mean: np.ndarray | None = None) -> tuple[Any, ...
     Z stays sparse: only columns that are mostly stored are shifted, and no other can lie far from
     0 beside its spread.
     """
-    if scipy.sparse.issparse(X):
+    shifted = np.ones(X.shape[1])
+    if is_sparse := scipy.sparse.issparse(X):
         X = scipy.sparse.csr_array(X, dtype=np.float64)
-        mean = share @ X if mean is None else mean
-        shift = mean * (2 * np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0])
+        shifted *= 2 * np.bincount(X.indices, minlength=X.shape[1]) > X.shape[0]
+
+    def minus(row: np.ndarray) -> Any:
+        if not is_sparse:
+            return X - row
         ones = scipy.sparse.csr_array(np.ones((X.shape[0], 1)))
-        return X - ones @ scipy.sparse.csr_array(shift[None]), mean - shift, mean
+        return X - ones @ scipy.sparse.csr_array(row[None])
+
     if mean is None:  # measured from a row that counts, a constant column becomes exactly zero
-        first = X[share.argmax()].astype(np.float64)
-        mean = first + share @ (X - first)
-    return X - mean, np.zeros_like(mean), mean
+        first = shifted * ((share.argmax() == np.arange(len(share))) @ X)
+        mean = first + share @ minus(first)
+    return minus(shifted * mean), (1 - shifted) * mean, mean
 
 
 def variances(X: Any, share: np.ndarray, mean: np.ndarray | None = None) -> np.ndarray:

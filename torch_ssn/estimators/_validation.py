@@ -32,15 +32,22 @@ class Validation:
     reach = 1.0
     negligible = 0.0
 
-    def __init__(self, model: Any, weight: np.ndarray, splits: Splits) -> None:
+    def __init__(
+        self, model: Any, weight: np.ndarray, splits: Splits, members: np.ndarray | None = None
+    ) -> None:
+        """`members` marks each row's class, (m, classes)."""
         rows = np.arange(len(weight))
         counts = [[np.bincount(rows[part], minlength=len(rows)) for part in s] for s in splits()]
         if not counts:
             raise ValueError("cv gave no splits; an iterator is used up by one fit")
         folds = np.array(counts) * weight
+        if members is not None:  # on a class that it never saw, any model's loss is infinite
+            folds[:, 1] *= (folds[:, 0] @ members > 0) @ members.T
         folds = folds[folds[:, 1].any(-1)]  # without a held-out row, a fold says nothing
         if not len(folds) or not folds[:, 0].any(-1).all():
-            raise ValueError("cv has a split whose rows are none, or all of sample_weight zero")
+            raise ValueError(
+                "cv has a split with no rows to fit or to score, or only of weight zero"
+            )
         self.model, self.train, self.test = model, folds[:, 0], folds[:, 1]
         self.last: Solution | None = None
         self.statuses: list[int] = []
