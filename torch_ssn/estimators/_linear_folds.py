@@ -61,7 +61,8 @@ class LinearValidation(Validation):
             block[: len(centred)] = np.linalg.qr(centred, "r") if len(centred) > height else centred
             means.append(mean)
         self.means = self.model._tensor(means)[:, None].tensor_split([n], -1)
-        return Rows(*map(self.model._tensor, np.split(blocks, [n], -1)), None, 1.0, False)
+        X, Y = map(self.model._tensor, np.split(blocks, [n], -1))
+        return Rows(X, Y, weight=None, total=1.0, intercept=False)
 
     def _measure(self, table: Table) -> None:
         model, (X, Y, weight) = self.model, table

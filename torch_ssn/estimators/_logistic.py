@@ -118,7 +118,8 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
 
     def densify(self) -> SparseLogisticRegression:
         """Store `coef_` as an array, and return the estimator."""
-        self.coef_ = self.sparsify().coef_.toarray()
+        check_is_fitted(self)
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_).toarray()
         return self
 
     def _logits(self, X: Any) -> np.ndarray:

@@ -118,9 +118,9 @@ class GradientSearchCV(MetaEstimatorMixin, BaseEstimator):
         self.best_score_ = float(results["mean_test_score"][best])
         self.n_iter_, self.n_splits_ = len(tuning.trials), len(tuning.validation.test)
         for name in ("best_estimator_", "feature_names_in_"):  # of an earlier fit
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         seen = vars(tuning.validation.model)
-        vars(self).update(
+        self.__dict__.update(
             {k: seen[k] for k in ("n_features_in_", "feature_names_in_") if k in seen}
         )
         if self.refit:

@@ -95,7 +95,7 @@ class Tuning:
         logs = model._tensor(at).requires_grad_()
         penalties, factors = logs.exp().tensor_split([len(validation.ceilings)])
         scaled = None if weights is None else model._tensor(weights)
-        if len(factors):
+        if scaled is not None and len(factors):
             scaled = torch.where(scaled.isinf(), scaled, scaled.nan_to_num(posinf=0.0) * factors)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SolverWarning)  # of gradients, which only propose steps
@@ -103,7 +103,7 @@ class Tuning:
             merit = validation.merit(losses.mean())
             (gradient,) = torch.autograd.grad(merit, logs)
         parameters = model._parameters_for(penalties.tolist())
-        if self.per_feature:
+        if scaled is not None and self.per_feature:
             parameters["weights"] = to_array(scaled)
         self.trials.append(Trial(parameters, to_array(losses)))
         self.bar.set_postfix(loss=min(trial.losses.mean() for trial in self.trials), refresh=False)
