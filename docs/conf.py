@@ -1,0 +1,84 @@
+"""The site: the manual's pages, and an API reference built from the docstrings."""
+
+import inspect
+import re
+
+import torch_ssn
+
+project = "torch_ssn"
+release = torch_ssn.__version__
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.napoleon",
+    "sphinx_copybutton",
+]
+templates_path = ["_templates"]
+default_role = "py:obj"  # single backticks are code, and a link if they name something nearby
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+
+autosummary_ignore_module_all = False
+autodoc_inherit_docstrings = False
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"  # most arguments are array-like, and the docstrings give their shapes
+add_module_names = False
+napoleon_numpy_docstring = False
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
+
+html_theme = "furo"
+html_title = f"{project} {release}"
+html_static_path = ["_static"]
+html_css_files = ["site.css"]
+html_copy_source = html_show_copyright = False
+
+CODE = re.compile(r"(``.+?``|`[^`]+`)")
+MARKUP = re.compile(r"[|*]|(?<=\S)_(?![^\W_])")  # as in |x|, *batch, coef_ and ‖X‖_*
+CONTRACTS = (torch_ssn.atoms.Atom, torch_ssn.operators.Operator, torch_ssn.jacobians.Jacobian)
+
+
+def escape_prose(app, what, name, obj, options, lines):
+    """Docstrings are plain text, so what reStructuredText would take for markup is escaped."""
+    in_example = False
+    for number, line in enumerate(lines):
+        in_example = line.lstrip().startswith(">>>") or (in_example and bool(line.strip()))
+        if not in_example:
+            parts = CODE.split(line)
+            parts[::2] = [MARKUP.sub(r"\\\g<0>", prose) for prose in parts[::2]]
+            parts[2::2] = [re.sub(r"^(?=[\w(\[])", r"\\ ", prose) for prose in parts[2::2]]
+            lines[number] = "".join(parts)
+
+
+def keep_first_clause(app, what, name, obj, options, lines):
+    """Napoleon reads a result's or an attribute's text up to a colon as a type: give it none."""
+    starts = [number + 1 for number, line in enumerate(lines[:-1]) if line == "Returns:"]
+    if what in ("attribute", "data", "property") and any(lines):
+        starts.append(0)
+    for number in starts:
+        lines[number] = re.sub(r"^\s*", r"\g<0>: ", lines[number])
+
+
+def skip_member(app, what, name, obj, skip, options):
+    """Leave out what comes from other libraries, and the implementations of a contract."""
+    if skip or what == "module":
+        return None
+    function = obj.fget if isinstance(obj, property) else obj
+    if not inspect.isroutine(function):
+        return True if options.get("undoc-members") else None
+    module = getattr(function, "__module__", None) or ""
+    if not module.startswith(project):
+        return True
+    for contract in CONTRACTS:
+        if module.startswith(contract.__module__.rpartition(".")[0]) and hasattr(contract, name):
+            return True if obj != getattr(contract, name) else None
+    return None
+
+
+def setup(app):
+    app.connect("autodoc-process-docstring", escape_prose, priority=400)  # before napoleon
+    app.connect("autodoc-process-docstring", keep_first_clause, priority=450)
+    app.connect("autodoc-skip-member", skip_member)
