@@ -33,7 +33,7 @@ class Positive(Portable):
 
     def __init__(self, value: Any, learn: bool = True, *, name: str = "value") -> None:
         super().__init__()
-        self.name = name
+        self.name, self._may_be_infinite = name, name == "weights"
         initial = self._checked(value)
         if learn and not initial.is_meta and not ((initial > 0) & initial.isfinite()).any():
             raise ValueError(f"{name} must start positive and finite to be learned")
@@ -52,7 +52,8 @@ class Positive(Portable):
         initial, log_factor = self.initial, self.log_factor
         if log_factor is None:
             return initial.clone()  # DDP overwrites buffers between forward and backward
-        return weigh(_factor(log_factor, initial), initial)
+        factor = _factor(log_factor, initial)
+        return weigh(factor, initial) if self._may_be_infinite else factor * initial
 
     def assign(self, value: Any) -> None:
         """Start again from `value`. An optimiser that holds the parameter keeps working."""
@@ -95,7 +96,7 @@ class Positive(Portable):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def _checked(self, value: Any) -> Tensor:
-        array = real_input(value, self.name, nonnegative=True, allow_inf=self.name == "weights")
+        array = real_input(value, self.name, nonnegative=True, allow_inf=self._may_be_infinite)
         if isinstance(array, Tensor) and array.is_floating_point():
             return array if array.requires_grad else array.clone()
         # Numbers keep all their digits, so that a module agrees with its function.
