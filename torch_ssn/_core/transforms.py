@@ -75,8 +75,9 @@ def uncompiled(function: F) -> F:
     # The compiler also takes up frames that it did not trace into, such as those of a backward.
     frames: Any = torch._C._dynamo.eval_frame
     skip = frames._FrameAction.SKIP
-    frames.set_code_exec_strategy(wrapper.__code__, frames._FrameExecStrategy(skip, skip))
-    return cast(F, wrapper)
+    wrapped = cast(F, wrapper)
+    frames.set_code_exec_strategy(wrapped.__code__, frames._FrameExecStrategy(skip, skip))
+    return wrapped
 
 
 def is_view(tensor: Tensor) -> bool:

@@ -48,7 +48,7 @@ class Held(Portable):
                 parametrize.remove_parametrizations(self, key)
             delattr(self, key)
             self._inner.discard(key)
-        keys = []
+        keys: list[str] = []
 
         def register(path: Path, leaf: Any) -> Any:
             if not isinstance(leaf, Tensor | torch.nn.Module):

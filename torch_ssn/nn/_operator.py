@@ -80,13 +80,14 @@ def _run(twin: Any, call: Sequence[Any], leaves: Sequence[Tensor]) -> tuple[Plan
 
 
 def _reaches_beyond(results: Sequence[Tensor], leaves: Sequence[Tensor]) -> bool:
-    known, seen, nodes = set(map(id, leaves)), {None}, [result.grad_fn for result in results]
+    known, seen = set(map(id, leaves)), {None}
+    nodes: list[Any] = [result.grad_fn for result in results]
     while nodes:
         if (node := nodes.pop()) not in seen:
-            seen.add(node)  # type: ignore[arg-type]
+            seen.add(node)
             if hasattr(node, "variable") and id(node.variable) not in known:
                 return True
-            nodes += [earlier for earlier, _ in node.next_functions]  # type: ignore[union-attr]
+            nodes += [earlier for earlier, _ in node.next_functions]
     return False
 
 
@@ -201,7 +202,8 @@ def _solve(
         )
     token = torch.empty(1, dtype=torch.uint8, device="cpu")
     if any(wanted):
-        token.untyped_storage().graph = results, [leaf for leaf in leaves if leaf.requires_grad]
+        storage: Any = token.untyped_storage()  # which views and aliases of the token share
+        storage.graph = results, [leaf for leaf in leaves if leaf.requires_grad]
     return [*map(_fresh, results), token]
 
 

@@ -23,6 +23,7 @@ class _SparseRegression(ModelLayer):
     _loss: ClassVar[str] = "squared"
     _shared_options = REGRESSION_OPTIONS
     _warned = False
+    weights: Any
 
     def init_lam(self, A: Any, b: Any, fraction: float = 0.1) -> Tensor:
         """Scale the penalties so that they start below `lambda_max`, where they have a gradient.
