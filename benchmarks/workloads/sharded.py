@@ -35,6 +35,7 @@ class _Processes:
             mine, theirs = spawn.Pipe()
             place = theirs, rank, count, Path(self.folder.name, "store")
             spawn.Process(target=_serve, args=place, daemon=True).start()
+            theirs.close()
             self.pipes.append(mine)
         for rank, pipe in enumerate(self.pipes):
             pipe.send((A[:, rank * width : (rank + 1) * width].copy(), A.shape, b, lam))

@@ -19,7 +19,7 @@ from .._linalg import Mixing
 from ..atoms import L1Ball, L2Ball, SquaredL2
 from ..atoms._internal import Barrier, Shifted, Zero, barrier_of, can_sieve, leaves_of, parts_of
 from ..operators import Operator, Sparse
-from ..operators._internal import BoundDense, Columnwise, is_matrix_free, sharded_part
+from ..operators._internal import BoundDense, Columnwise, Narrow, is_matrix_free, sharded_part
 from .equation import price_of_step
 from .job import RUNNING, SETTLING, Job, Ledger, Outcome
 from .model import Model, Task, image_shape
@@ -465,6 +465,9 @@ def allowance_to_settle(ledger: Ledger, found: Outcome) -> tuple[int, int]:
 
 def unpacked(model: Model, like: Tensor) -> Model:
     """With small or full sparse matrices stored densely, which saves many small operations."""
+
+    if model.mixing is None and isinstance(model.K, Narrow):  # no product will be in float32
+        return model.replace(K=BoundDense(model.K.to_dense(like)))
 
     def unpack(op: Operator) -> Operator:
         is_worthwhile = math.prod(op.size) <= _SMALL_MATRIX or op.is_dense

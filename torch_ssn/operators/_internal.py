@@ -3,7 +3,7 @@
 from ._base import Entries
 from ._columnwise import Columnwise
 from ._convert import as_operator
-from ._dense import BoundDense
+from ._dense import BoundDense, Narrow
 from ._explicit import is_matrix_free
 from ._filter_bank import FilterBank
 from ._flattened import Flattened
@@ -37,6 +37,7 @@ __all__ = [
     "FilterBank",
     "Flattened",
     "Grid",
+    "Narrow",
     "ROWS",
     "Reordered",
     "RowScaled",
