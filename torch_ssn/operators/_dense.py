@@ -20,7 +20,19 @@ _PIECE, _PIECE_OFF_CPU = 1 << 19, 1 << 24  # entries that a product widens at a 
 _PIECEWISE_PRODUCTS = 6  # which together cost about as much more as a wide copy does
 
 
-class Dense(Operator):
+class Full(Operator):
+    """A matrix all of whose entries are stored."""
+
+    @property
+    def cost(self) -> float:
+        return math.prod(self.size)
+
+    @property
+    def is_dense(self) -> bool:
+        return True
+
+
+class Dense(Full):
     """x ↦ matrix · vec(x), for a matrix of shape (..., m, n). `name` is used in error messages.
 
     A variable X of shape (n, k) with k > 1 is mapped to matrix · X, of shape (m, k).
@@ -60,14 +72,6 @@ class Dense(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return times(y, self.matrix)
 
-    @property
-    def cost(self) -> float:
-        return math.prod(self.size)
-
-    @property
-    def is_dense(self) -> bool:
-        return True
-
     def squared(self, like: Tensor) -> Dense:
         return self.cached("squared", lambda: self.replace(matrix=self.matrix.square()))
 
@@ -106,7 +110,7 @@ class BoundDense(Dense):
         self.matrix, self.shape, self.out_shape = matrix, (matrix.shape[2],), (matrix.shape[1],)
 
 
-class Narrow(Operator):
+class Narrow(Full):
     """A large float32 matrix, (1, m, n), in a float64 solve. It is bound from the start.
 
     A wide copy takes twice its memory and the time of ten products, and a working set needs none.
@@ -147,14 +151,6 @@ class Narrow(Operator):
             wide = wide.square_() if self.is_squared else wide
             own.copy_(rows @ wide) if axis else image.addmm_(own, wide)
         return image.unflatten(0, v.shape[:-1])
-
-    @property
-    def cost(self) -> float:
-        return math.prod(self.size)
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     @property
     def is_narrow(self) -> bool:

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from ..._core import MATRIX, Input, Shape, describe, is_tracked, real_input, uncompiled
 from .._base import Operator
-from .._dense import BoundDense
+from .._dense import BoundDense, Full
 from .._grid import Grid
 from .shard import COLUMNS, ROWS, Shard, View
 from .team import Split
 
 
-class Sharded(Operator):
+class Sharded(Full):
     """A dense matrix whose products are requests to all the processes.
 
     `token`, of shape (1, 1), stands for it in autograd, and has its dtype and device. Its gradient
@@ -41,14 +41,6 @@ class Sharded(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return _Product.apply(self, True, y, self.token)
-
-    @property
-    def cost(self) -> float:
-        return self.size[0] * self.size[1]
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     @property
     def is_narrow(self) -> bool:
@@ -103,18 +95,18 @@ class Sharded(Operator):
         return 2 * count * self.shard.team.size <= self.shard.shape[1]
 
     def _narrowed(self, index: Tensor) -> Sharded:
-        index = index if self.view.index is None else self.view.index[index]
-        view = self.view._replace(index=index, sizes=self.shard.sizes_within(index))
+        index = index if self.view.kept is None else self.view.kept[index]
+        view = self.view._replace(kept=index, sizes=self.shard.sizes_within(index))
         return self.replace(view=view, shape=(len(index),))
 
     def _gathered(self, view: View) -> Tensor:
         """The view's columns, (k, m). Those of the last working set do not travel again."""
-        assert view.index is not None
-        shard, index, dtype = self.shard, view.index, self.token.dtype
+        assert view.kept is not None
+        shard, index, dtype = self.shard, view.kept, self.token.dtype
         key = "gathered", view.is_centred, view.is_squared, dtype
         known, columns = shard.cache.get(key, (index[:0], self.token.new_empty(0, self.size[0])))
         if len(new := index[~torch.isin(index, known)]):
-            missing = view._replace(index=new, sizes=shard.sizes_within(new))
+            missing = view._replace(kept=new, sizes=shard.sizes_within(new))
             known = torch.cat([known, new])
             columns = torch.cat([columns.detach(), shard.ask(Shard.columns, missing, dtype)])
         known, order = known.sort()

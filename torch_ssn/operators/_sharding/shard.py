@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._core import SolverWarning, value_range, warn
 from .._base import Operator
-from .._dense import BoundDense, Narrow
+from .._dense import BoundDense, Dense, Narrow
 from .team import Team
 
 ROWS, COLUMNS = 0, 1
@@ -24,7 +24,7 @@ class View(NamedTuple):
     """Which matrix a request is about."""
 
     sizes: tuple[int, ...]  # of each process's part, along the sharded axis
-    index: Tensor | None = None  # some sorted columns, or all
+    kept: Tensor | None = None  # some sorted columns, or all
     is_centred: bool = False
     is_squared: bool = False
 
@@ -106,7 +106,7 @@ class Shard:
         size = max(_PIECE // (sum(view.sizes) if axis != self.axis else lines.shape[1]), 1)
         if axis != self.axis:
             size = min(size, -(-len(lines) // (_PIECES * self.team.size)))
-        total = None
+        total: Any = None  # stays so on those that only send their pieces
         for piece, own in zip(lines.split(size), weights.split(size, -1)):
             if axis != self.axis:
                 piece = self.team.joined(piece, view.sizes)
@@ -115,17 +115,17 @@ class Shard:
             picked = piece.T[None] if index is None else piece.T[index]
             addend = (picked * own.unsqueeze(1)) @ picked.mT
             total = addend if total is None else total.add_(addend)
-        return self.team.total(total) if axis == self.axis and total is not None else total
+        return self.team.total(total) if axis == self.axis else total
 
     def add_to_gradient(self, view: View, left: Tensor, right: Tensor) -> None:
         """Add leftᵀright to the gradient in this part."""
         if self.gradient is None:
             self.gradient = torch.zeros_like(self.matrix)
         left, right = (v.flatten(0, -2).to(self.matrix.dtype) for v in (left, right))
-        if view.index is None:
+        if view.kept is None:
             self.gradient.addmm_(left.T, right)
         else:
-            self.gradient.index_add_(1, self._own(view.index), left.T @ right)
+            self.gradient.index_add_(1, self._own(view.kept), left.T @ right)
 
     def sizes_within(self, index: Tensor) -> tuple[int, ...]:
         """Those of the parts, once only the sorted columns `index` are left."""
@@ -142,24 +142,25 @@ class Shard:
         )
 
     def _restricted(self, view: View, dtype: torch.dtype) -> Operator:
-        block, means = BoundDense(self.matrix[None]), self.means
-        if view.index is not None:
-            index = self._own(view.index)
+        block: Dense = BoundDense(self.matrix[None])
+        means = self.means
+        if view.kept is not None:
+            index = self._own(view.kept)
             block, means = block.restrict(index), None if means is None else means[index]
         if view.is_centred and means is not None:
             block = BoundDense(block.matrix - means)
         like = self.matrix.new_zeros(1, 1, dtype=dtype)
-        is_narrow = view.index is None and block.cost and block.matrix.itemsize < dtype.itemsize
+        is_narrow = view.kept is None and block.cost and block.matrix.itemsize < dtype.itemsize
         result = Narrow(block.matrix, like) if is_narrow else block.converted(dtype)
         return result.squared(like) if view.is_squared else result
 
     def _block(self, view: View, dtype: torch.dtype) -> Operator:
         """It is kept for the whole matrix and for the latest working set."""
         index, blocks = None, self.cache.setdefault("whole", {})
-        if view.index is not None:
+        if view.kept is not None:
             index, blocks = self.cache.get("part", (None, None))
-            if index is None or not torch.equal(index, view.index):
-                index, blocks = self.cache["part"] = view.index, {}
+            if index is None or not torch.equal(index, view.kept):
+                index, blocks = self.cache["part"] = view.kept, {}
         key = view.is_centred, view.is_squared, dtype
         if key not in blocks:
             blocks[key] = self._restricted(view, dtype)
