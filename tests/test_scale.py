@@ -28,13 +28,13 @@ def test_chunks_change_nothing(name, monkeypatch):
     monkeypatch.setattr(run, "chunks", counted)
     whole = step()
     assert max(counts) == 1
-    monkeypatch.setattr(plan, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(plan.resources, "CHUNK_ENTRIES", 1)
     close(step(), whole)
     assert max(counts) == 5
 
 
 def test_a_failed_item_keeps_its_place_among_chunks(monkeypatch):
-    monkeypatch.setattr(plan, "_CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(plan.resources, "CHUNK_ENTRIES", 1)
     upper = torch.tensor([[3.0], [0.0], [1.5]], requires_grad=True)
     solution = F.qp([[1.0]], [-2.0], [[1.0]], 1, upper, on_failure="ignore")
     solution.x.sum().backward()

@@ -32,7 +32,7 @@ class System(Batched):
     sigma: Tensor  # (B, 1): D is about sigma · x_unit, or more
     preference: str = "auto"  # the `linear_solver` setting
     mixing: Mixing | None = None
-    is_hard: bool = False  # on the last one like it, iterations cost more than a factorisation
+    is_hard: bool = False  # iterations are known to cost more than a factorisation
 
     def is_explicit(self) -> bool:
         """Whether K and Q can list their entries."""

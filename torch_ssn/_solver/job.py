@@ -50,7 +50,7 @@ class Ledger:
         self.other_steps_left: float = math.inf
         self.deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
         self.records: dict[tuple, StageRecord] = {}
-        self.seconds = 0.0  # in all the records
+        self.steps, self.seconds = 0, 0.0  # in all the records
 
     def limit_reached(self) -> Status | None:
         if min(self.steps_left, self.other_steps_left) <= 0:
@@ -78,7 +78,7 @@ class Ledger:
         old = self.records[place]
         solvers = solvers.union(old.linear_solver.split("+") if old.linear_solver else ())
         items = old.items + items if len(place) == 1 else max(old.items, items)
-        self.seconds += seconds
+        self.steps, self.seconds = self.steps + steps, self.seconds + seconds
         self.records[place] = StageRecord(
             old.name,
             "+".join(sorted(solvers)) or None,

@@ -17,7 +17,7 @@ from .plan import FURTHER, allowance_to_settle
 from .scaling import lengthened, metric_for
 from .working_sets import Submatrix, has_submatrices, used_submatrix
 
-_REACH = 10.0  # the error of a point, over its residual
+_REACH = 10  # the least error of a point over its residual; each step that was needed adds one
 _ALLOWED = 100.0  # the error of a gradient, over tol
 _EXACT = 0.575  # a power of eps, 1e-9 in float64: a point this near a kink lies at it
 
@@ -46,20 +46,23 @@ def doubt(model: Model, at: Iterate, reach: Tensor, tol: float) -> Tensor:
     return (torch.hypot(*bends) / torch.hypot(*slopes)).nan_to_num_(0.0, 1.0)
 
 
-def settled(task: Task, found: Outcome, job: Job) -> Outcome:
-    """`found`, with the items that are in doubt solved further."""
+def settled(task: Task, found: Outcome, job: Job, steps: int) -> Outcome:
+    """`found`, with the items that are in doubt solved further.
+
+    The `steps` that it took, of any kind, show how ill-conditioned the problem is.
+    """
     exact = torch.finfo(task.like.dtype).eps ** _EXACT
 
     def in_doubt(above: float) -> Tensor:
         is_open = (found.status == Status.SOLVED) & (found.residual > max(above, exact))
         if is_open.any():
-            reach = _REACH * found.residual.nan_to_num(0.0, 0.0) * is_open
+            reach = ((_REACH + steps) * found.residual).clamp_max_(1.0).where(is_open, 0.0)
             is_open &= doubt(task.model, found.iterate, reach, job.tol) > _ALLOWED * job.tol
         return is_open
 
     ledger, faces, statuses = job.ledger, found.faces, found.statuses
     tolerances = [max(job.tol / factor, exact) for factor in FURTHER]
-    with ledger.restricted(*allowance_to_settle(job.ledger, found)):
+    with ledger.restricted(*allowance_to_settle(found, steps)):
         for number, tol in enumerate(tolerances):
             items = in_doubt(tol)[:, 0].nonzero()[:, 0]
             if not len(items) or ledger.limit_reached():

@@ -43,8 +43,9 @@ def minimize(
         if items is None or len(items):
             ledger.steps_left = settings.max_iter
             own = task if items is None else task.select(items)
-            part = run(own, job)
-            part = settled(own, part, job) if for_gradient and not part.is_exact else part
+            before, part = ledger.steps, run(own, job)
+            if for_gradient and not part.is_exact:
+                part = settled(own, part, job, ledger.steps - before)
             in_doubt += part.in_doubt
             outcome = part if items is None else (outcome or _untried(task)).updated(items, part)
             statuses |= part.statuses

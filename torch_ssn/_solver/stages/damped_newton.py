@@ -25,8 +25,11 @@ _IMBALANCE = 2.0  # the least ratio that is worth evaluating F again
 
 
 class DampedNewton(OnEquation):
-    def __init__(self, task: Task, job: Job) -> None:
+    """With `is_hard`, it factors from the first step on, and else once iterations have failed."""
+
+    def __init__(self, task: Task, job: Job, is_hard: bool) -> None:
         super().__init__(task, job)
+        self.is_hard = is_hard
         self._arrive(evaluate_at(task.model, self.metric, self.start))
         self.tau, self.kept = self.residual.nan_to_num(1.0).clamp_max(1.0), task.like
         self.merit = self.record = self._merit(self.at)
@@ -37,7 +40,7 @@ class DampedNewton(OnEquation):
         tau = self.tau.fmax(_LEAST_TAU * self.residual.clamp_max(1.0))
         tau = tau.clamp_min(torch.finfo(merit.dtype).eps ** 0.6)
         step = self._solve(point, 1 / (1 + tau), tau, point.F, _FORCING * merit)
-        self.is_hard = len(self.solvers) > 1  # as τ falls, iterations only grow longer
+        self.is_hard |= len(self.solvers) > 1  # as τ falls, iterations only grow longer
         trial = evaluate(self.model, point.w.moved(one, step), point.steps)
 
         found = self._merit(trial)
