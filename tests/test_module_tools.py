@@ -153,6 +153,13 @@ def test_an_option_reads_as_it_was_moved_and_the_callers_stays(monkeypatch):
     assert cap.op.matrix.tolist() == [[1, 0]] and cap.box.upper == 1
 
 
+def test_a_layer_sees_an_edit_of_a_tensor_inside_a_constraint():
+    cap = tensor([1])
+    layer = nn.Lasso(0.0, constraints=[ssn.Constraint(tensor([[1, 0]]), upper=cap)])
+    cap.fill_(2)
+    assert layer(torch.eye(2).double(), tensor([5, 5]))[0] == pytest.approx(2)
+
+
 def test_new_state_must_hold_the_tensors_inside_options():
     layer = constrained_lasso()[0]
     state = layer.state_dict()

@@ -64,7 +64,9 @@ class Held(Portable):
                 if isinstance(part, torch.nn.Parameter | torch.nn.Module):
                     setattr(self, key, part)
                 else:
-                    self.register_buffer(key, part if part.requires_grad else part.clone())
+                    self.register_buffer(
+                        key, part if is_inner or part.requires_grad else part.clone()
+                    )
             keys.extend(parts)
             self._inner.update(parts if is_inner else ())
             return slot
@@ -111,4 +113,7 @@ class Held(Portable):
             for name, value in self.state_dict(keep_vars=True).items():
                 if name.split(".")[0] in self._inner:
                     state.setdefault(prefix + name, value)
+        for key in self._inner & self._buffers.keys():  # until now, the caller's own tensors
+            if (buffer := self._buffers[key]) is not None and not buffer.requires_grad:
+                self._buffers[key] = buffer.clone()
         super()._load_from_state_dict(state, prefix, metadata, *rest)
