@@ -1,4 +1,8 @@
-"""Named models. Each builds a `Problem`, solves it and returns a `Solution`."""
+"""Named models. Each builds a `Problem`, solves it and returns a `Solution`.
+
+In the shapes, `...` stands for batch axes, which broadcast between the arguments. An array may be a
+tensor, a number, a list or a NumPy array, and the results are differentiable in the tensors.
+"""
 
 from ._clustering import ClusteringSolution, convex_clustering, knn_edges
 from ._constrained import BPDNSolution, basis_pursuit, bpdn, l1_ball_regression

@@ -27,13 +27,18 @@ from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, L12, L1Inf, SquaredL2
 from ..operators import Sparse
 from ._arrays import as_tensors, check_axes
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 
 _DISTANCES = 1 << 22  # held at a time in the search for neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class ClusteringSolution(Solution):
-    """`x` holds each point's centroid. The labels are computed from it when asked for."""
+    """The `Solution` of `convex_clustering`.
+
+    `x` holds each point's centroid, (..., n, d). The labels are computed from it when asked for.
+    """
 
     _edges: Any = field(default=None, repr=False)
     _spread: Any = field(default=None, repr=False)
@@ -54,13 +59,35 @@ class ClusteringSolution(Solution):
         )
 
 
+@documented
 @eager
 def convex_clustering(
-    points: Any, edges: Any, gamma: Any, *, weights: Any = None, q: float = 2, **settings: Any
+    points: Any,
+    edges: Any,
+    gamma: Any,
+    *,
+    weights: Any = None,
+    q: float = 2,
+    **settings: Unpack[CallSettings],
 ) -> ClusteringSolution:
-    """min ½‖X − points‖² + gamma Σ wₑ‖xᵢ − xⱼ‖_q over the edges e = (i, j), for q = 1, 2 or inf.
+    """min ½‖X − points‖² + gamma Σ wₑ‖xᵢ − xⱼ‖_q over the edges e = (i, j).
 
-    `points` is (..., n, d), `edges` is (E, 2) and shared by the batch, and `weights` is (..., E).
+    Args:
+        points: One in each row, (..., n, d).
+        edges: Pairs of indices of points, (E, 2), as from `knn_edges`. The batch shares them.
+        gamma: The penalty, (...). A larger one leaves fewer clusters.
+        weights: w, one for each edge, (..., E); 1 by default. A weight of inf joins its two points.
+        q: The norm of the differences: 1, 2 or `math.inf`.
+
+    Returns:
+        A `ClusteringSolution` with each point's centroid in `x`, (..., n, d), and its cluster in
+        `labels`, (..., n).
+
+    Example:
+        >>> points = torch.tensor([[0.0], [0.5], [10.0]])
+        >>> found = F.convex_clustering(points, [[0, 1], [1, 2]], 1.0)
+        >>> found.x.flatten(), found.labels
+        (tensor([0.7500, 0.7500, 9.0000]), tensor([0, 0, 1]))
     """
     (points,) = as_tensors(points=check_axes(real_input(points, "points"), "points", 2))
     edges = _edge_list(edges, points.shape[-2])
@@ -87,9 +114,23 @@ def convex_clustering(
     )
 
 
+@documented
 @eager
 def knn_edges(points: Any, k: int) -> Tensor:
-    """The pairs i < j, (E, 2), of which one is among the other's k nearest `points`, (n, d)."""
+    """The edges of the graph that joins each point to its k nearest others.
+
+    Args:
+        points: One in each row, (n, d), without batch axes.
+        k: The number of neighbours, from 1 to n − 1.
+
+    Returns:
+        The pairs i < j of which one is among the other's k nearest, as sorted integers, (E, 2).
+
+    Example:
+        >>> F.knn_edges(torch.tensor([[0.0], [0.5], [10.0]]), k=1)
+        tensor([[0, 1],
+                [1, 2]])
+    """
     (points,) = as_tensors(points=real_input(points, "points"))
     if points.ndim != 2:
         raise ValueError(

@@ -9,26 +9,38 @@ from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, SquaredL2
 from ..operators._internal import FilterBank
 from ._arrays import check_axes
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 
 
+@documented
 @eager
 @checks_together
 def conv_sparse_coding(
-    b: Any, filters: Any, lam: Any, *, ridge: Any = None, weights: Any = None, **settings: Any
+    b: Any,
+    filters: Any,
+    lam: Any,
+    *,
+    ridge: Any = None,
+    weights: Any = None,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min ½‖conv2d(x, filters, padding="same") − b‖² + lam Σ wᵢ|xᵢ| + ½ ridge ‖x‖².
 
     Args:
         b: Images, (..., channels, H, W).
         filters: The dictionary, (..., channels, codes, h, w), as `conv2d` takes its weight.
-        lam: The penalty, (...).
         ridge: If given, (...). It makes x unique, and the solve and its gradient faster.
         weights: w, which broadcasts to (..., codes, H, W); (codes, 1, 1) weighs each filter.
-        **settings: `warm_start` and the settings of `solve`.
 
     Returns:
-        A `Solution` whose x holds the codes, (..., codes, H, W), and whose dual is the
+        A `Solution` whose `x` holds the codes, (..., codes, H, W), and whose dual is the
         reconstruction less b.
+
+    Example:
+        >>> images, filters = torch.randn(2, 3, 8, 8), torch.randn(3, 4, 3, 3)
+        >>> F.conv_sparse_coding(images, filters, 2.0, ridge=0.1).x.shape
+        torch.Size([2, 4, 8, 8])
     """
     op, b = FilterBank(filters), check_axes(real_input(b, "b"), "b", 3)
     channels, codes = op.filters.shape[-4:-2]

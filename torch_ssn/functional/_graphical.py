@@ -23,16 +23,37 @@ from ..atoms import L1, NegLogDet
 from ..atoms._internal import weigh
 from ..operators import Diagonal
 from ._arrays import as_tensors
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 from ._sparse_pca import square_matrix
 
 
+@documented
 @eager
 def graphical_lasso(
-    S: Any, lam: Any, *, weights: Any = None, penalize_diagonal: bool = False, **settings: Any
+    S: Any,
+    lam: Any,
+    *,
+    weights: Any = None,
+    penalize_diagonal: bool = False,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min −log det X + ⟨S, X⟩ + lam Σ wᵢⱼ|Xᵢⱼ|, the sum over i ≠ j unless `penalize_diagonal`.
 
-    `x` is the precision matrix X. S may be singular. Only S + Sᵀ and w + wᵀ matter.
+    Args:
+        S: The covariance matrix, (..., n, n). Only S + Sᵀ matters. It may be singular if lam is
+            positive.
+        weights: w, one for each entry, (..., n, n); 1 by default. Only w + wᵀ matters, and inf
+            forbids an edge.
+        penalize_diagonal: Whether the sum includes i = j.
+
+    Returns:
+        A `Solution` whose `x` is the precision matrix X, (..., n, n).
+
+    Example:
+        >>> F.graphical_lasso(torch.tensor([[1.0, 0.6], [0.6, 1.0]]), 0.1).x
+        tensor([[ 1.3333, -0.6667],
+                [-0.6667,  1.3333]])
     """
     S = square_matrix(S, "S")
     lam = real_input(lam, "lam", nonnegative=True)

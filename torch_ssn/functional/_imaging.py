@@ -24,8 +24,11 @@ from ..atoms import L1, L12, Atom, SquaredL2
 from ..operators import Convolution, Gradient2D, Operator
 from ..operators._internal import as_operator, probing_beside
 from ._arrays import check_axes
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 
 
+@documented
 @eager
 def tv_restore(
     b: Any,
@@ -39,20 +42,37 @@ def tv_restore(
     shape: Any = None,
     kernel: Any = None,
     boundary: str = "circular",
-    **settings: Any,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min ½‖op u − b‖² + lam Σ w|Du| with u within `bounds`; D differences down and across.
 
-    An image is (H, W), or (C, H, W) with `color`. Give its `shape` if b has another, as in CT.
-    `weights` has a value per pixel. `isotropic` takes the ℓ2 norm of each pixel's differences, over
-    all its channels. `kernel` stands for `op=Convolution(kernel, boundary)`.
+    Args:
+        b: The measurements, shaped like op u. For most operators they are images, (..., H, W), or
+            (..., C, H, W) with `color`.
+        op: A matrix or an operator. None, the identity, is for denoising.
+        bounds: A pair (lower, upper) of limits on the pixels, such as (0, 1).
+        weights: w, one for each pixel, (..., H, W), or (..., 1, H, W) with `color`; 1 by default.
+        isotropic: Whether to take the ℓ2 norm of each pixel's differences, over all its channels,
+            in place of the ℓ1 norm.
+        color: Whether an image is (C, H, W). Otherwise channels are a batch of grey images.
+        shape: Of one image, if b has another, as in CT.
+        kernel: A blur, (..., h, w). It stands for `op=Convolution(kernel, boundary)`.
+        boundary: What `kernel` meets beyond the edge: "circular", "zero" or "reflect".
+
+    Returns:
+        A `Solution` whose `x` is the image u, (..., H, W), or (..., C, H, W) with `color`.
+
+    Example:
+        >>> step = torch.tensor([0.0, 0.0, 4.0, 4.0]).expand(4, 4)
+        >>> F.tv_restore(step, 1.0).x[0]
+        tensor([0.5000, 0.5000, 3.5000, 3.5000])
     """
     b, lam = real_input(b, "b"), real_input(lam, "lam", nonnegative=True)
     if kernel is not None and op is not None:
         raise ValueError("give op or kernel, not both")
     op = as_operator(op, "op") if kernel is None else Convolution(kernel, boundary)
     shape = _image_shape(b, shape, flag_input(color, "color"))
-    with probing_beside(lambda: (b, lam, weights), precision(settings)):
+    with probing_beside(lambda: (b, lam, weights), precision(dict(settings))):
         batch = _batch_shape(b, op, shape)
     if tuple(lam.shape[-2:]) == shape[-2:] != batch[-2:]:
         raise ValueError(

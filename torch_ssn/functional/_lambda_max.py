@@ -17,12 +17,14 @@ from ..atoms import L1, Atom, Group
 from ..atoms._internal import as_kernel, dual_norm
 from ._design import Design, regress
 from ._flat_form import FlatForm, is_flat
+from ._help import documented
 from ._likelihoods import MultinomialDesign, PoissonDesign
 from ._multi_task import MultiTaskDesign
 from ._quantile import QuantileDesign
 from ._sharded import shardable
 
 
+@documented
 @eager
 @shardable
 def lambda_max(
@@ -44,10 +46,31 @@ def lambda_max(
 ) -> Tensor:
     """The least lam at which every penalised coefficient is zero.
 
-    The penalty is the weighted ℓ1 norm, the group norm if there are `groups`, or the norm
-    `penalty`. `loss` is "squared", "sqrt", "logistic", "huber" (with `delta`), "poisson",
-    "quantile" (with `quantile`), "multinomial" (with `classes`) or "multi_task", whose b is
-    (..., m, tasks) and whose penalty sums the norms of rows.
+    The keywords describe the model. Its penalty is the weighted ℓ1 norm, the group norm if there
+    are `groups`, or the norm `penalty`.
+
+    Args:
+        A: The features, (..., m, n), dense or sparse. With the squared loss, it may be complex or
+            an operator.
+        b: The targets, labels or counts, (..., m), or (..., m, tasks) for "multi_task".
+        weights: One for each feature, (..., n), or for each group, (..., groups).
+        penalty: A norm, such as `atoms.SortedL1(1, weights)`, in place of `weights` and `groups`.
+        loss: "squared", "sqrt", "logistic", "huber", "poisson", "quantile", "multinomial" or
+            "multi_task". The last one's penalty sums the norms of rows, and "quantile" takes
+            neither `groups` nor `penalty`.
+        delta: That of the loss "huber", (...).
+        quantile: That of the loss "quantile", (...).
+        classes: Their number, for the loss "multinomial".
+        intercept: Whether the model fits an unpenalised constant.
+        compute_dtype: Of the arithmetic, as in `solve`.
+
+    Returns:
+        A differentiable tensor of the batch's shape, (...).
+
+    Example:
+        >>> A, b = torch.eye(3), torch.tensor([3.0, -2.0, 0.5])
+        >>> F.lambda_max(A, b)
+        tensor(3.)
     """
     losses: dict[str, Callable[[Any], Term]] = {
         "squared": Design.squared_loss,

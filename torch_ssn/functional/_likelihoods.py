@@ -25,6 +25,8 @@ from .._problem import Solution, Term
 from ..atoms import L1, Atom
 from ..atoms._internal import CrossEntropy, Poisson
 from ._design import Design, regress
+from ._help import documented
+from ._keywords import RegressionOptions, Unpack
 
 
 class _LikelihoodDesign(Design):
@@ -96,28 +98,36 @@ class MultinomialDesign(_LikelihoodDesign):
         return dataclasses.replace(solution, x=x, intercept=intercept - mean)
 
 
+@documented
 @eager
 @checks_together
 def poisson_lasso(
-    A: Any, y: Any, lam: Any, *, weights: Any = None, sample_weight: Any = None, **options: Any
+    A: Any,
+    y: Any,
+    lam: Any,
+    *,
+    weights: Any = None,
+    sample_weight: Any = None,
+    **options: Unpack[RegressionOptions],
 ) -> Solution:
     """min Σ (exp (Ax)ᵢ − yᵢ(Ax)ᵢ) + lam Σ wᵢ|xᵢ|, for counts y with the means exp(Ax).
 
     Args:
-        A: The features, (..., m, n), dense or sparse.
         y: The counts or rates, (..., m). They are not negative, and need not be integers.
-        lam: The penalty, (...).
-        weights: One for each feature, (..., n). 0 frees its coefficient, and inf pins it to 0.
         sample_weight: The weight of each row's loss, (..., m). For rates, it is their exposure.
-        **options: `intercept`, `positive`, `constraints`, `warm_start` and the settings of `solve`.
 
     Returns:
         A `Solution` whose `x` is (..., n) and whose `intercept` is (...).
+
+    Example:
+        >>> F.poisson_lasso(torch.eye(2), torch.tensor([4.5, 1.5]), 1.0).x.exp()
+        tensor([3.5000, 1.0000])
     """
     design = PoissonDesign(A, y, sample_weight)
     return regress(design, PoissonDesign.loss, L1(lam, weights), **options)
 
 
+@documented
 @eager
 @checks_together
 def multinomial_lasso(
@@ -128,7 +138,7 @@ def multinomial_lasso(
     classes: int | None = None,
     weights: Any = None,
     sample_weight: Any = None,
-    **options: Any,
+    **options: Unpack[RegressionOptions],
 ) -> Solution:
     """min Σᵢ (log Σₖ exp (AX)ᵢₖ − (AX)ᵢ,yᵢ) + lam Σⱼₖ wⱼ|Xⱼₖ|, for the probabilities softmax(AX).
 
@@ -136,16 +146,18 @@ def multinomial_lasso(
     of 0, unless x is constrained. The intercepts of the classes that occur sum to 0.
 
     Args:
-        A: The features, (..., m, n), dense or sparse.
         y: The labels, from 0 to C − 1, (..., m).
-        lam: The penalty, (...).
         classes: C. By default it is the largest label in the batch plus 1, and at least 2.
         weights: One for each feature, (..., n). 0 frees its row of X, and inf pins it to 0.
-        sample_weight: The weight of each row's loss, (..., m).
-        **options: `intercept`, `positive`, `constraints`, `warm_start` and the settings of `solve`.
 
     Returns:
         A `Solution` whose `x` is (..., n, C) and whose `intercept` is (..., C).
+
+    Example:
+        >>> A = torch.tensor([[1.0], [-1.0]])
+        >>> (A @ F.multinomial_lasso(A, [1, 0], 0.5).x).softmax(-1)
+        tensor([[0.2500, 0.7500],
+                [0.7500, 0.2500]])
     """
     design = MultinomialDesign(A, y, sample_weight, classes)
     solution = regress(design, MultinomialDesign.loss, design.norm(lam, weights), **options)

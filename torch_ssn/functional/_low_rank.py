@@ -27,34 +27,88 @@ from ..atoms._internal import saturated, singular_values
 from ..jacobians import Unfolding
 from ..operators import Diagonal as Mask
 from ._arrays import as_tensors, check_axes
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 
 
+@documented
 @eager
-def matrix_completion(M: Any, mask: Any, lam: Any, **settings: Any) -> Solution:
-    """min ½‖mask ∘ (X − M)‖² + lam ‖X‖_*.
+def matrix_completion(M: Any, mask: Any, lam: Any, **settings: Unpack[CallSettings]) -> Solution:
+    """min ½‖mask ∘ (X − M)‖² + lam ‖X‖_*, where ‖X‖_* is the sum of the singular values.
 
-    M may hold anything where `mask` is 0. With `mask=None`, its NaNs are the missing entries.
+    Args:
+        M: The matrix, (..., m, n). It may hold anything where `mask` is 0.
+        mask: Booleans or nonnegative weights, which broadcast with M. With None, the NaNs of M are
+            the missing entries.
+
+    Returns:
+        A `Solution` whose `x` is X, (..., m, n).
+
+    Example:
+        >>> M = torch.full((3, 3), 2.0).fill_diagonal_(torch.nan)
+        >>> F.matrix_completion(M, None, 1.0).x[0]
+        tensor([1.5000, 1.5000, 1.5000])
     """
     M, mask = _observed(M, mask, "M", axes=2)
     return solve(Problem(M.shape[-2:], p=Nuclear(lam), terms=[_misfit(M, mask)]), **settings)
 
 
+@documented
 @eager
-def robust_pca(D: Any, lam: Any = None, *, weights: Any = None, **settings: Any) -> Solution:
-    """min ‖L‖_* + lam Σ wᵢⱼ|Dᵢⱼ − Lᵢⱼ|. `x` is L, and lam defaults to 1/√(D's longer side)."""
+def robust_pca(
+    D: Any, lam: Any = None, *, weights: Any = None, **settings: Unpack[CallSettings]
+) -> Solution:
+    """min ‖L‖_* + lam Σ wᵢⱼ|Dᵢⱼ − Lᵢⱼ|, which splits D into a low-rank L and sparse outliers.
+
+    Args:
+        D: The matrix, (..., m, n).
+        lam: The penalty on the outliers, (...); 1/√max(m, n) by default.
+        weights: w, one for each entry, (..., m, n); 1 by default.
+
+    Returns:
+        A `Solution` whose `x` is L, (..., m, n).
+
+    Example:
+        >>> D = torch.full((4, 4), 1.5)
+        >>> D[0, 0] = 10.0
+        >>> F.robust_pca(D).x[0]
+        tensor([1.5000, 1.5000, 1.5000, 1.5000])
+    """
     D = check_axes(real_input(D, "D"), "D", 2)
     outliers = L1(max(D.shape[-2:]) ** -0.5 if lam is None else lam, weights)
     return solve(Problem(D.shape[-2:], p=Nuclear(), terms=[Term(outliers, shift=D)]), **settings)
 
 
+@documented
 @eager
 def tensor_completion(
-    T: Any, mask: Any, lam: Any, *, bound: Any = None, correction: Any = None, **settings: Any
+    T: Any,
+    mask: Any,
+    lam: Any,
+    *,
+    bound: Any = None,
+    correction: Any = None,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min ½‖mask ∘ (X − T)‖² + lam (‖X‖_TNN − ⟨correction, X⟩) with |Xᵢⱼₖ| ≤ bound.
 
-    T has shape (..., n₁, n₂, n₃), and `mask` is as in `matrix_completion`. `correction="auto"`
-    solves twice: without a correction, and then with the `tensor_correction` of that estimate.
+    ‖X‖_TNN is `atoms.TensorNuclear`, which takes the FFT along the last axis.
+
+    Args:
+        T: The tensor, (..., n₁, n₂, n₃). It may hold anything where `mask` is 0.
+        mask: Booleans or nonnegative weights, which broadcast with T. With None, the NaNs of T are
+            the missing entries.
+        bound: If given, the limit on every entry's magnitude, (...).
+        correction: A tensor, (..., n₁, n₂, n₃), None, or "auto". That solves twice: without a
+            correction, and then with the `tensor_correction` of that estimate.
+
+    Returns:
+        A `Solution` whose `x` is X, (..., n₁, n₂, n₃).
+
+    Example:
+        >>> T, seen = torch.full((3, 3, 2), 2.0), 1 - torch.eye(3).unsqueeze(-1)
+        >>> F.tensor_completion(T, seen, 1.0).x[0, 0]
+        tensor([1.7500, 1.7500])
     """
     if isinstance(correction, str):
         if correction != "auto":
@@ -80,12 +134,25 @@ def tensor_completion(
     return dataclasses.replace(solution, x=x.clamp(*bounds).detach() + (solution.x - x))
 
 
+@documented
 @eager
 def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
     """The `correction` that spares the large singular values of `estimate` from shrinking.
 
     It has the singular vectors of the estimate's Fourier slices. With s a singular value over the
     largest of all, its own is (1 + knee²) s²/(s² + knee²).
+
+    Args:
+        estimate: A first `x` of `tensor_completion`, (..., n₁, n₂, n₃).
+        knee: In (0, 1]. Singular values above about this share of the largest are spared.
+
+    Returns:
+        A differentiable tensor of the estimate's shape.
+
+    Example:
+        >>> estimate = torch.tensor([[1.0, 0.0], [0.0, 0.1]]).unsqueeze(-1)
+        >>> F.tensor_correction(estimate).squeeze(-1).diagonal()
+        tensor([1.0000, 0.5050])
     """
     if not 0 < knee <= 1:
         raise ValueError(f"knee must lie in (0, 1], not {knee!r}")

@@ -8,6 +8,8 @@ from .._core import MATRIX, Input, checks_together, describe, eager, real_input
 from .._problem import Solution
 from ..atoms import L12, Atom
 from ._design import Design, regress
+from ._help import documented
+from ._keywords import RegressionOptions, Unpack
 
 
 class MultiTaskDesign(Design):
@@ -30,23 +32,31 @@ class MultiTaskDesign(Design):
         return describe(name, array, MATRIX, ())
 
 
+@documented
 @eager
 @checks_together
 def multi_task_lasso(
-    A: Any, B: Any, lam: Any, *, weights: Any = None, sample_weight: Any = None, **options: Any
+    A: Any,
+    B: Any,
+    lam: Any,
+    *,
+    weights: Any = None,
+    sample_weight: Any = None,
+    **options: Unpack[RegressionOptions],
 ) -> Solution:
     """min ½‖AX − B‖² + lam Σ wᵢ‖row i of X‖, so that all the tasks select the same features.
 
     Args:
-        A: The features, (..., m, n), dense or sparse.
         B: The targets, (..., m, tasks).
-        lam: The penalty, (...).
         weights: One for each feature, (..., n). 0 frees its row of X, and inf pins it to 0.
-        sample_weight: The weight of each row's squared errors, (..., m).
-        **options: `intercept`, `positive`, `constraints`, `warm_start` and the settings of `solve`.
 
     Returns:
         A `Solution` whose `x` is (..., n, tasks) and whose `intercept` is (..., tasks).
+
+    Example:
+        >>> F.multi_task_lasso(torch.eye(2), torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0).x
+        tensor([[2.4000, 3.2000],
+                [0.0000, 0.0000]])
     """
     design = MultiTaskDesign(A, B, sample_weight)
     return regress(design, Design.squared_loss, design.norm(lam, weights), **options)

@@ -13,7 +13,10 @@ from tqdm.auto import tqdm
 
 from .._core import check_fits, eager, integer_input, real_input
 from .._problem import Solution
+from ..atoms import Atom
 from ._constrained import bpdn
+from ._help import documented, documented_like
+from ._keywords import CallSettings, Unpack
 from ._lambda_max import lambda_max
 from ._likelihoods import multinomial_lasso, poisson_lasso
 from ._multi_task import multi_task_lasso
@@ -33,9 +36,20 @@ _LOSSES: dict[Callable[..., Solution], str] = {
 }
 
 
+class _BPDNOptions(CallSettings, total=False):
+    penalty: Atom | None
+    norm: Any
+    shape: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Path(Sequence):
-    """A `Solution` for each of `values`. The stacked results have the path as their first axis."""
+    """A sequence with a `Solution` for each of `values`, as from `lam_path` and `rho_path`.
+
+    Attributes:
+        values: The penalties or bounds in the order of solving, (steps, ...).
+        solutions: One for each step. Indexing and iterating over the path read these.
+    """
 
     values: Any
     solutions: tuple[Solution, ...]
@@ -48,17 +62,21 @@ class Path(Sequence):
 
     @property
     def x(self) -> Tensor:
+        """The minimisers, stacked along a new first axis: (steps, ..., n)."""
         return torch.stack([solution.x for solution in self.solutions])
 
     @property
     def objective(self) -> Tensor:
+        """The optimal values, (steps, ...)."""
         return torch.stack([solution.objective for solution in self.solutions])
 
     @property
     def solved(self) -> Tensor:
+        """Whether each item was solved at each step, (steps, ...)."""
         return torch.stack([solution.solved for solution in self.solutions])
 
 
+@documented
 def lam_path(
     A: Any,
     b: Any,
@@ -70,10 +88,27 @@ def lam_path(
     progress: bool = True,
     **options: Any,
 ) -> Path:
-    """`model(A, b, lam, **options)` along the first axis of `lams`, best in decreasing order.
+    """Solve `model(A, b, lam, **options)` for one lam after another, each from the last solution.
 
-    Where `lambda_max` describes the model, `lams` defaults to `count` values from there down to
-    `ratio` times it.
+    Args:
+        lams: The penalties, (steps, ...), best in decreasing order. For the plain, group, logistic,
+            Huber, Poisson, quantile, multinomial and multi-task Lasso, they default to a geometric
+            sequence that starts at `lambda_max`.
+        model: A function such as `lasso`, whose third argument is the penalty.
+        count: The number of steps of the default `lams`.
+        ratio: The last of the default `lams` over the first, in (0, 1].
+        progress: Whether to show a progress bar.
+        **options: Any keywords of `model`, such as `weights`, `groups`, `intercept`, `positive`,
+            `sample_weight` and the settings of `solve`. A `warm_start` serves the first step.
+
+    Returns:
+        A `Path` whose `x` is (steps, ..., n).
+
+    Example:
+        >>> A, b = torch.eye(2), torch.tensor([4.0, 1.5])
+        >>> path = F.lam_path(A, b, count=3, ratio=0.25, progress=False)
+        >>> path.values, path.x.count_nonzero(-1)
+        (tensor([4., 2., 1.]), tensor([0, 1, 2]))
     """
     if lams is None:
         if model not in _LOSSES:
@@ -91,9 +126,26 @@ def lam_path(
     return _follow(model, A, b, lams, "lams", progress, options)
 
 
-def rho_path(A: Any, b: Any, rhos: Any, *, progress: bool = True, **options: Any) -> Path:
-    """`bpdn(A, b, rho, **options)` along the first axis of `rhos`, best in decreasing order."""
-    return _follow(bpdn, A, b, rhos, "rhos", progress, options)
+@documented_like(bpdn)
+def rho_path(
+    A: Any, b: Any, rhos: Any, *, progress: bool = True, **options: Unpack[_BPDNOptions]
+) -> Path:
+    """Solve `bpdn(A, b, rho, **options)` for one rho after another, each from the last solution.
+
+    Args:
+        rhos: The bounds on the residual, (steps, ...), best in decreasing order.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Path` of `BPDNSolution` objects, whose `x` is (steps, ..., n).
+
+    Example:
+        >>> A, b = torch.eye(2), torch.tensor([3.0, 0.6])
+        >>> F.rho_path(A, b, [4.0, 1.0], progress=False).x
+        tensor([[0.0000, 0.0000],
+                [2.2000, 0.0000]])
+    """
+    return _follow(bpdn, A, b, rhos, "rhos", progress, dict(options))
 
 
 @eager

@@ -14,9 +14,12 @@ from ..atoms import L1
 from ..atoms._internal import ConeProduct
 from ..operators import Sampling
 from ..operators._internal import Reordered, as_operator
+from ._help import documented, documented_like
+from ._keywords import CallSettings, Unpack
 from ._permuted import Permuted
 
 
+@documented
 @eager
 @checks_together
 def qp(
@@ -28,11 +31,28 @@ def qp(
     *,
     bounds: Any = None,
     l1: Any = None,
-    **settings: Any,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min ½xᵀQx + cᵀx + l1‖x‖₁ with lower ≤ Ax ≤ upper and x within `bounds`.
 
-    Q need only be positive semidefinite. `duals[0]` is the multiplier of the rows of A.
+    Args:
+        Q: A positive semidefinite matrix, (..., n, n), dense or sparse, an operator, or None.
+        c: The costs, (..., n).
+        A: A dense or sparse matrix, (..., m, n), an operator, or None.
+        lower: The lower sides of the rows, (..., m), a number, or None. They may be −inf.
+        upper: The upper sides, likewise. Equal sides make an equality.
+        bounds: A pair (lower, upper) of limits on x, each (..., n), a number, or None.
+        l1: If given, the ℓ1 penalty, (...).
+
+    Returns:
+        A `Solution` with `x`, (..., n), and the multipliers of the rows of A in `duals[0]`,
+        (..., m).
+
+    Example:
+        >>> Q, c, A = torch.eye(2), torch.tensor([-2.0, -2.5]), torch.ones(1, 2)
+        >>> found = F.qp(Q, c, A, upper=1.0)
+        >>> found.x, found.duals[0]
+        (tensor([0.2500, 0.7500]), tensor([1.7500]))
     """
     c = _cost(c)
     p = None if l1 is None else L1(real_input(l1, "l1", nonnegative=True))
@@ -40,6 +60,7 @@ def qp(
     return solve(Problem(c.shape[-1], p=p, constraints=rows, c=c, Q=Q, bounds=bounds), **settings)
 
 
+@documented_like(qp)
 @eager
 @checks_together
 def lp(
@@ -49,12 +70,25 @@ def lp(
     upper: Any = None,
     *,
     bounds: Any = None,
-    **settings: Any,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
-    """min cᵀx with lower ≤ Ax ≤ upper and x within `bounds`."""
+    """min cᵀx with lower ≤ Ax ≤ upper and x within `bounds`.
+
+    The arguments are those of `qp`. x is piecewise constant in c; `smoothing` gives it a useful
+    gradient.
+
+    Returns:
+        A `Solution` with `x`, (..., n), and the multipliers of the rows of A in `duals[0]`,
+        (..., m).
+
+    Example:
+        >>> F.lp(torch.tensor([1.0, 2.0]), torch.ones(1, 2), 1.0, 1.0, bounds=(0, None)).x
+        tensor([1., 0.])
+    """
     return qp(None, c, A, lower, upper, bounds=bounds, **settings)
 
 
+@documented_like(qp)
 @eager
 @checks_together
 def conic(
@@ -66,25 +100,26 @@ def conic(
     *,
     bounds: Any = None,
     Q: Any = None,
-    **settings: Any,
+    **settings: Unpack[CallSettings],
 ) -> Solution:
     """min ½xᵀQx + cᵀx with lower ≤ Ax ≤ upper, x within `bounds`, and x in a product of cones.
 
+    The other arguments are those of `qp`.
+
     Args:
-        c: The costs, (..., n).
-        A: A dense or sparse matrix, (..., m, n), an operator, or None.
-        lower: The lower sides of the rows, (..., m), a number, or None.
-        upper: The upper sides, likewise.
         cones: Pairs in the order of x. ("free", size) and ("nonneg", size); ("soc", size) for
             ‖x[1:]‖ ≤ x[0]; ("psd", size) for a size × size matrix, stored whole, row by row;
             ("exp", 3) for (x, y, z) with y exp(x/y) ≤ z; and ("pow", alpha) for (x, y, z) with
             x^alpha y^(1 − alpha) ≥ |z|. The axes of an alpha are batch axes.
-        bounds: A pair (lower, upper) of limits on x, each (..., n), a number, or None.
-        Q: A positive semidefinite matrix, (..., n, n), dense or sparse, or an operator.
-        **settings: Those of `solve`.
 
     Returns:
-        A `Solution` with x, (..., n), and the multiplier of the rows of A in `duals[0]`, (..., m).
+        A `Solution` with `x`, (..., n), and the multipliers of the rows of A in `duals[0]`,
+        (..., m).
+
+    Example:
+        >>> c, A, sides = torch.eye(3)[0], torch.eye(3)[1:], torch.tensor([3.0, 4.0])
+        >>> F.conic(c, A, sides, sides, [("soc", 3)]).x
+        tensor([5., 3., 4.])
     """
     c = _cost(c)
     n, box = c.shape[-1], None if bounds is None else as_box(bounds)

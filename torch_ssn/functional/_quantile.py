@@ -13,6 +13,8 @@ from .._problem import Constraint, Problem, Solution, Term, solve
 from ..atoms import L1, Pinball
 from ..operators._internal import Transposed
 from ._design import Design, regress
+from ._help import documented
+from ._keywords import RegressionOptions, Unpack
 
 
 class QuantileDesign(Design):
@@ -74,6 +76,7 @@ class QuantileDesign(Design):
         return solve(problem, **settings).objective
 
 
+@documented
 @eager
 @checks_together
 def quantile_lasso(
@@ -84,22 +87,22 @@ def quantile_lasso(
     *,
     weights: Any = None,
     sample_weight: Any = None,
-    **options: Any,
+    **options: Unpack[RegressionOptions],
 ) -> Solution:
     """min Σ max(q rᵢ, (q − 1) rᵢ) + lam Σ wᵢ|xᵢ|, with the residuals r = b − Ax.
 
     Args:
-        A: The features, (..., m, n), dense or sparse.
-        b: The targets, (..., m).
-        lam: The penalty, (...).
         quantile: q, strictly between 0 and 1, (...). Its axes are batch axes, so one call fits
             several quantiles.
-        weights: One for each feature, (..., n). 0 frees its coefficient, and inf pins it to 0.
-        sample_weight: The weight of each row's loss, (..., m).
-        **options: `intercept`, `positive`, `constraints`, `warm_start` and the settings of `solve`.
 
     Returns:
         A `Solution` whose `x` is (..., n) and whose `intercept` is (...).
+
+    Example:
+        >>> A, b = torch.ones(5, 1), torch.tensor([1.0, 2.0, 3.0, 4.0, 100.0])
+        >>> F.quantile_lasso(A, b, 0.1, quantile=[0.5, 0.75]).x
+        tensor([[3.],
+                [4.]])
     """
     design = QuantileDesign(A, b, sample_weight, quantile)
     return regress(design, QuantileDesign.loss, L1(lam, weights), **options)

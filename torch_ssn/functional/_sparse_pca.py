@@ -13,11 +13,16 @@ from .._problem import Problem, Solution, Term, solve
 from .._solver import precision
 from ..atoms import L1, Fantope
 from ..atoms._internal import leading_eigenvectors, weigh
+from ._help import documented
+from ._keywords import CallSettings, Unpack
 
 
 @dataclass(frozen=True, eq=False)
 class SparsePCASolution(Solution):
-    """`x` is the relaxed projector X. The components are computed from it when asked for."""
+    """The `Solution` of `sparse_pca`.
+
+    `x` is the relaxed projector X, (..., n, n). The components are computed from it when asked for.
+    """
 
     _covariance: Any = field(default=None, repr=False)
     _rank: int = field(default=1, repr=False)
@@ -49,15 +54,31 @@ class SparsePCASolution(Solution):
         return (loadings * (self._covariance @ loadings)).sum(-2).to(self.x.dtype)
 
 
+@documented
 @eager
 def sparse_pca(
-    S: Any, lam: Any, *, rank: int = 1, weights: Any = None, **settings: Any
+    S: Any, lam: Any, *, rank: int = 1, weights: Any = None, **settings: Unpack[CallSettings]
 ) -> SparsePCASolution:
-    """min −⟨S, X⟩ + lam Σ wᵢⱼ|Xᵢⱼ| with 0 ⪯ X ⪯ I and tr X = rank. Only S + Sᵀ matters."""
+    """min −⟨S, X⟩ + lam Σ wᵢⱼ|Xᵢⱼ| with 0 ⪯ X ⪯ I and tr X = rank.
+
+    Args:
+        S: The covariance matrix, (..., n, n). Only S + Sᵀ matters.
+        rank: The number of components.
+        weights: w, one for each entry, (..., n, n); 1 by default.
+
+    Returns:
+        A `SparsePCASolution` with X in `x`, (..., n, n), and the components in `loadings`,
+        (..., n, rank).
+
+    Example:
+        >>> S = torch.tensor([[2.0, 1.0, 0.0], [1.0, 2.0, 0.0], [0.0, 0.0, 1.0]])
+        >>> F.sparse_pca(S, 0.1).loadings.flatten()
+        tensor([0.7071, 0.7071, 0.0000])
+    """
     S, rank = square_matrix(S, "S"), integer_input(rank, "rank", minimum=1)
     shape, penalty = tuple(S.shape[-2:]), L1(lam, weights)
     inputs = [describe("S", S, MATRIX, ()), *penalty.inputs(shape)]
-    frame = Frame.of(inputs, precision(settings))
+    frame = Frame.of(inputs, precision(dict(settings)))
     S, factors = frame.tensor(S), None if weights is None else frame.tensor(penalty.weights)
     penalties = weigh(frame.tensor(penalty.lam)[..., None, None], factors)
 
