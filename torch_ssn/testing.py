@@ -21,15 +21,28 @@ _ITEMS = 4
 
 
 def bind(atom: Atom, shape: Shape, dtype: torch.dtype = torch.float64) -> Atom:
-    """The copy of `atom` that a solve would use, whose methods take flat (B, n) arguments."""
+    """The copy of `atom` that a solve would use, for calling its methods directly.
+
+    Args:
+        atom: The atom, as it was constructed.
+        shape: One item's shape, with n entries in all.
+        dtype: That of the arithmetic.
+
+    Returns:
+        An atom whose methods take flat arguments, (B, n).
+    """
     return atom.bind(shape, Frame.of(atom.inputs(shape), dtype))
 
 
 def check_atom(atom: Atom, shape: Shape, *, seed: int = 0, through_solve: bool = True) -> None:
-    """Check `atom` on arguments of a small `shape`. An AssertionError names the first fault.
+    """Check that `atom` keeps the contract. An AssertionError names the first fault.
 
-    The test points have entries of order 1, so choose parameters for which that is a telling
-    scale. `through_solve` also differentiates solves with the atom as p and inside a term.
+    Args:
+        atom: The test points have entries of order 1, so choose parameters for which that is a
+            telling scale.
+        shape: One item's shape. Keep it small.
+        seed: That of the random test points.
+        through_solve: Also differentiate solves with the atom as p and inside a term.
     """
     with torch.enable_grad():
         contract = _Contract(atom, tuple(shape), seed)
@@ -55,7 +68,16 @@ def check_atom(atom: Atom, shape: Shape, *, seed: int = 0, through_solve: bool =
 
 @torch.no_grad()
 def check_jacobian(jacobian: Jacobian, like: Tensor, step: Tensor | None = None) -> Tensor:
-    """Check a Jacobian on vectors `like` (B, n) against its dense form, and return that form."""
+    """Check a Jacobian against its dense form. An AssertionError names the first fault.
+
+    Args:
+        jacobian: That of a prox, so with eigenvalues from 0 to 1.
+        like: Vectors to apply it to, (B, n).
+        step: The step of the prox, (B, 1) or (B, n). If given, `scaled` is checked too.
+
+    Returns:
+        The dense form, (B, n, n).
+    """
     identity = torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
     basis = identity[:, None].expand(-1, len(like), -1)
 

@@ -81,7 +81,18 @@ def real_input(
     positive: bool = False,
     allow_inf: bool = False,
 ) -> Any:
-    """`as_array`, with the values checked."""
+    """Check an input of an atom or operator. NaN, or a value out of range, is a ValueError.
+
+    Args:
+        value: A real tensor, array, list or number, of any shape.
+        name: What error messages call it.
+        nonnegative: Refuse values below 0.
+        positive: Refuse 0 too.
+        allow_inf: Accept infinite values.
+
+    Returns:
+        `value` as a dense tensor or, if it was no tensor, a NumPy array.
+    """
     array = as_array(value, name)
     if math.prod(array.shape) == 0:
         return array

@@ -10,15 +10,22 @@ _LIBRARIES = ("torch", "torch_ssn")
 
 
 class Status(enum.IntEnum):
-    """How one item's solve ended."""
+    """How one item's solve ended. `Solution.status` holds these codes."""
 
     SOLVED = 0
+    """The residual is within `tol`."""
     INACCURATE = 1
+    """Progress stopped short of `tol`. x is the best iterate."""
     MAX_ITER = 2
+    """The steps ran out. x is the best iterate."""
     TIME_LIMIT = 3
+    """The time ran out. x is the best iterate."""
     INFEASIBLE = 4
+    """No point meets the constraints. x passes a zero gradient."""
     UNBOUNDED = 5
+    """The objective has no lower bound. x passes a zero gradient."""
     NUMERICAL_ERROR = 6
+    """The iteration overflowed. x passes a zero gradient."""
 
     @property
     def message(self) -> str:

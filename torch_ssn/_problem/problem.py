@@ -13,7 +13,14 @@ from ..operators._internal import as_operator
 
 
 class Term:
-    """atom(op x − shift). With named blocks, `op` maps names to operators, whose images add up."""
+    """atom(op x − shift), a summand of the objective.
+
+    Args:
+        atom: An instance of an `Atom`.
+        op: A dense or sparse matrix, (..., m, n), an operator, or None for the identity. With named
+            blocks, a dict of these, whose images add up.
+        shift: Broadcasts to the shape of op x, with batch axes in front.
+    """
 
     def __init__(self, atom: Atom, op: Any = None, shift: Any = None) -> None:
         if not isinstance(atom, Atom):
@@ -68,9 +75,18 @@ class Block:
 class Problem:
     """min p(x) + Σ terms + ⟨c, x⟩ + ½⟨x, Qx⟩, with x within `bounds` and the `constraints`.
 
-    `shape` is one item's shape. `p` is an atom, or a `Term` with a shift and no operator. `bounds`
-    is a pair (lower, upper). For several blocks, `shape` is a dict of shapes, and `p`, `c`, `Q`,
-    `bounds` and each `op` are dicts over some of the same names.
+    For several blocks, `shape` is a dict of shapes, and `p`, `c`, `Q`, `bounds` and each `op` are
+    dicts over some of the same names. The leading axes of all inputs broadcast to the batch shape.
+
+    Args:
+        shape: One item's shape, with n entries in all. An integer is a vector's length.
+        p: An atom, or a `Term` with a shift and no operator.
+        terms: `Term` objects.
+        constraints: `Constraint` objects.
+        c: Broadcasts to (..., *shape).
+        Q: A positive semidefinite matrix, (..., n, n), or operator on the flattened x. Its
+            symmetric part is used.
+        bounds: A pair (lower, upper). Each is None or broadcasts to (..., *shape).
     """
 
     def __init__(

@@ -31,24 +31,27 @@ class Solution:
     """The result of a solve. Every tensor starts with the batch shape."""
 
     x: Any
-    """The minimiser; a dict of tensors if the problem has named blocks."""
+    """The minimiser, (..., *shape); a dict of tensors if the problem has named blocks."""
     duals: tuple[Tensor, ...]
-    """One multiplier ν per constraint, then one per term, with 0 ∈ ∂p + c + Qx + Σ opᵀν."""
+    """One multiplier ν per constraint, then one per term, with 0 ∈ ∂p + c + Qx + Σ opᵀν.
+    Each has the shape of its op x."""
     objective: Tensor
+    """The optimal value, (...); inf if infeasible, and −inf if unbounded."""
     status: Tensor
-    """Codes of `Status`."""
+    """Codes of `Status`, (...)."""
     residual: Tensor
-    """The largest relative KKT residual or gap."""
+    """The largest relative KKT residual or gap, (...)."""
     iterations: Tensor
-    """Newton steps, those of inner solves included."""
+    """Newton steps, those of inner solves included, (...)."""
     intercept: Tensor | None = None
     """Of a regression model; zero unless one was fitted."""
     _state: WarmStart | None = field(default=None, repr=False)
     trace: tuple[StageRecord, ...] = field(default=(), repr=False, kw_only=True)
-    """One record for each stage that ran."""
+    """One `StageRecord` for each stage that ran."""
 
     @property
     def solved(self) -> Tensor:
+        """Whether each item's status is `Status.SOLVED`, (...)."""
         return self.status == Status.SOLVED
 
     @property

@@ -31,11 +31,32 @@ from .solution import Solution, WarmStart
 
 @eager
 def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: Any) -> Solution:
-    """Solve a batch of problems. `x`, `duals` and `objective` are differentiable in their tensors.
+    """Solve a batch of problems.
 
-    `warm_start` is an earlier `Solution`; one of another size is ignored. The settings are `tol`,
-    `max_iter`, `time_limit`, `verbose`, `method`, `on_failure`, `smoothing`, `linear_solver`,
-    `compute_dtype` and `mixed_precision`.
+    A setting that is None keeps its default.
+
+    Args:
+        problem: A `Problem`.
+        warm_start: An earlier `Solution` to start from. One of another size is ignored.
+        **settings: Those below, which every model and module takes too.
+
+    Keyword Args:
+        tol: The bound on the relative residual; 1e-6, or 1e-4 in float32 arithmetic.
+        max_iter: The most Newton steps, those of inner solves included; 1000.
+        time_limit: Seconds for the whole batch, checked between steps; no limit by default.
+        verbose: Whether to print the trace when the solve ends.
+        method: "auto" chooses the stages; "alpdsn" takes safeguarded Newton steps alone, and "alm"
+            augmented Lagrangian steps alone.
+        on_failure: If an item is not solved, "warn" (the default), "raise" or "ignore".
+        smoothing: The weight of log barriers that replace bounds, inequalities and cones, so that x
+            varies smoothly; 0.
+        linear_solver: "auto", or "dense", "sparse" or "cg" to force one for the Newton systems.
+        compute_dtype: The arithmetic; `torch.float64` where the device has it, or `torch.float32`.
+        mixed_precision: True or False forces or forbids float32 factors with float64 refinement.
+
+    Returns:
+        A `Solution`, whose `x`, `duals` and `objective` are differentiable in the problem's
+        tensors.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")

@@ -25,12 +25,15 @@ class StageRecord:
     """One entry of `Solution.trace`."""
 
     name: str
+    """The stage."""
     linear_solver: str | None
     """The ways in which its linear systems were solved, joined by "+"; None if it had none."""
     items: int
+    """How many items entered it."""
     steps: int
+    """Its own steps, for the item that stayed longest; rounds, if it holds inner solves."""
     seconds: float
-    """Without those of the stages that ran within it, which follow it in the trace."""
+    """Its time, without that of the stages within it, which follow it in the trace."""
 
     def __str__(self) -> str:
         return (

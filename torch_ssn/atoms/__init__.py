@@ -1,4 +1,12 @@
-"""Convex functions with exact proxes: the p of a `Problem` and the atom of a `Term`."""
+"""Convex functions with exact proxes: the p of a `Problem` and the atom of a `Term`.
+
+`shape` is that of one item's argument, which has n entries. A solution is differentiable in the
+real parameters. In a subclass of `Atom`, `parameters` maps the name of each to its kind:
+
+- `SCALAR`: one number per item, (...).
+- `VECTOR`: one vector per item, (..., k).
+- `ENTRYWISE`: one value per entry; it broadcasts to (..., *shape).
+"""
 
 from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
 from ._base import Atom, Kink

@@ -31,7 +31,13 @@ _RESTATEMENTS = (
 
 
 class Kink(NamedTuple):
-    """Σ max(left xᵢ, right xᵢ) + ½ ridge xᵢ², with left ≤ right. An infinite slope is a wall."""
+    """Σ max(left xᵢ, right xᵢ) + ½ ridge xᵢ², with left ≤ right. An infinite slope is a wall.
+
+    Args:
+        left: The slopes below 0, (B or 1, n or 1).
+        right: The slopes above 0, likewise.
+        ridge: The curvature, likewise, or None.
+    """
 
     left: Tensor
     right: Tensor
@@ -85,7 +91,12 @@ class Atom(Parametrized, ABC):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         """argmin f(x) + ½ Σ (xᵢ − uᵢ)²/stepᵢ, and its Jacobian in u.
 
-        `step` is positive, has u's batch or 1, and is either one column or as `tie` returns it.
+        Args:
+            u: The points, (B, n).
+            step: Positive, with u's batch or 1, and either one column or as `tie` returns it.
+
+        Returns:
+            The minimiser, (B, n), and a `torch_ssn.jacobians.Jacobian`.
         """
 
     def prox(self, u: Tensor, step: Tensor) -> Tensor:

@@ -16,7 +16,12 @@ from ._smoothing import Smoothable
 
 
 class Box(Smoothable):
-    """The set lower ≤ x ≤ upper. A bound may be None or infinite, and the two may be equal."""
+    """The set lower ≤ x ≤ upper. The two may be equal.
+
+    Args:
+        lower: Broadcasts to (..., *shape). None or −inf is no bound.
+        upper: Broadcasts to (..., *shape). None or inf is no bound.
+    """
 
     parameters = {"lower": ENTRYWISE, "upper": ENTRYWISE}
     separable = indicator = True

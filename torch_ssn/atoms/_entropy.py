@@ -20,7 +20,7 @@ class NegEntropy(Penalty):
     """lam Σ xᵢ log xᵢ on x ≥ 0, with 0 log 0 = 0.
 
     Args:
-        lam: Not negative, (*batch,). With 0, it is the set x ≥ 0.
+        lam: The factor, not negative, (...). With 0, it is the set x ≥ 0.
     """
 
     parameters = {"lam": SCALAR}

@@ -51,7 +51,11 @@ def exp_prox(u: Tensor, strength: Tensor) -> Tensor:
 
 
 class Exp(Penalty):
-    """lam Σ exp(xᵢ)."""
+    """lam Σ exp(xᵢ).
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     separable = True
@@ -66,7 +70,13 @@ class Exp(Penalty):
 
 
 class Logistic(Penalty):
-    """lam Σ wᵢ log(1 + exp(−labelsᵢ xᵢ)). The labels are ±1, and all 1 by default."""
+    """lam Σ wᵢ log(1 + exp(−labelsᵢ xᵢ)), the loss of logistic regression.
+
+    Args:
+        labels: ±1; broadcasts to (..., *shape). All 1 by default. They have no gradient.
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default.
+    """
 
     parameters = {"labels": ENTRYWISE, "lam": SCALAR, "weights": ENTRYWISE}
     separable = True

@@ -17,7 +17,12 @@ _SCREEN_FROM = 4096
 
 
 class Fused(Atom):
-    """lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|, for a vector x."""
+    """lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|, for a vector x.
+
+    Args:
+        lam1: The factor of the entries, not negative, (...).
+        lam2: The factor of the differences, not negative, (...).
+    """
 
     parameters = {"lam1": SCALAR, "lam2": SCALAR}
     homogeneous = True

@@ -29,11 +29,13 @@ from ._partition import Partition
 
 
 class Group(Penalty):
-    """lam Σ w_g ‖x_g‖₂.
+    """lam Σ w_g ‖x_g‖₂, over groups that do not overlap.
 
-    `groups` holds one integer label per entry, in any order. `weights` has one value per group, in
-    the order of the sorted labels, and is √size by default. A weight of 0 frees its group, and one
-    of inf pins it to 0.
+    Args:
+        lam: The factor, not negative, (...).
+        groups: One integer label per entry, in any order, (n,). The batch shares them.
+        weights: w, one per group in the order of the sorted labels, (..., groups); √size by
+            default. A weight of 0 frees its group, and one of inf pins it to 0.
     """
 
     parameters = {"lam": SCALAR, "weights": VECTOR}
@@ -102,7 +104,14 @@ class Group(Penalty):
 
 
 class SparseGroup(Group):
-    """lam_group Σ w_g ‖x_g‖₂ + lam_l1 ‖x‖₁, with `groups` and `weights` as in `Group`."""
+    """lam_group Σ w_g ‖x_g‖₂ + lam_l1 ‖x‖₁.
+
+    Args:
+        lam_group: The factor of the groups' norms, not negative, (...).
+        lam_l1: The factor of ‖x‖₁, not negative, (...).
+        groups: One integer label per entry, in any order, (n,). The batch shares them.
+        weights: w, (..., groups), as in `Group`.
+    """
 
     parameters = {**Group.parameters, "lam_l1": SCALAR}
 

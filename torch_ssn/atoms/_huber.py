@@ -13,7 +13,13 @@ from ._common import Penalty
 
 
 class Huber(Penalty):
-    """lam Σ wᵢ h(xᵢ), where h(t) is t²/2 for |t| ≤ delta and delta (|t| − delta/2) beyond."""
+    """lam Σ wᵢ h(xᵢ), where h(t) is t²/2 for |t| ≤ delta and delta (|t| − delta/2) beyond.
+
+    Args:
+        delta: Where h turns linear; positive, (...).
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default.
+    """
 
     parameters = {"delta": SCALAR, "lam": SCALAR, "weights": ENTRYWISE}
     separable = sign_symmetric = True

@@ -70,8 +70,8 @@ class Pinball(_WeightedKinks):
 
     Args:
         quantile: q, from 0 to 1, (...).
-        lam: The factor, (...).
-        weights: One for each entry, or anything that broadcasts to that.
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default.
     """
 
     parameters = {"quantile": SCALAR, "lam": SCALAR, "weights": ENTRYWISE}
@@ -97,9 +97,9 @@ class Hinge(_WeightedKinks):
     """lam Σ wᵢ max(0, 1 − labelsᵢ xᵢ), the loss of a support vector machine.
 
     Args:
-        labels: ±1 for each entry, and all 1 by default. They have no gradient.
-        lam: The factor, (...).
-        weights: One for each entry, or anything that broadcasts to that.
+        labels: ±1; broadcasts to (..., *shape). All 1 by default. They have no gradient.
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default.
     """
 
     parameters = {"labels": ENTRYWISE, "lam": SCALAR, "weights": ENTRYWISE}

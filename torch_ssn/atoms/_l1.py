@@ -34,7 +34,14 @@ def weigh(lam: Tensor, weights: Tensor | None) -> Tensor:
 
 
 class L1(Atom):
-    """lam Σ wᵢ|xᵢ| + ½ ridge ‖x‖². A weight of 0 frees its entry, and one of inf pins it to 0."""
+    """lam Σ wᵢ|xᵢ| + ½ ridge ‖x‖².
+
+    Args:
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default. A weight of 0 frees
+            its entry, and one of inf pins it to 0.
+        ridge: Not negative, (...); None for no such term.
+    """
 
     parameters = {"lam": SCALAR, "weights": ENTRYWISE, "ridge": SCALAR}
     separable = sign_symmetric = True

@@ -26,7 +26,11 @@ def _norm(u: Tensor) -> Tensor:
 
 
 class L2(Penalty):
-    """lam ‖x‖₂, not squared. On a matrix or a tensor it is the Frobenius norm."""
+    """lam ‖x‖₂, not squared. On a matrix or a tensor it is the Frobenius norm.
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     sign_symmetric = homogeneous = True
@@ -57,7 +61,11 @@ class Ball(Indicator):
 
 
 class L2Ball(Ball):
-    """The set ‖x‖₂ ≤ radius."""
+    """The set ‖x‖₂ ≤ radius.
+
+    Args:
+        radius: Not negative, (...).
+    """
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         norm = _norm(u)

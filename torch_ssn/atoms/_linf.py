@@ -22,7 +22,11 @@ def project_l1_ball(u: Tensor, radius: Tensor, dim: int = -1) -> tuple[Tensor, T
 
 
 class Linf(Penalty):
-    """lam · max |xᵢ|."""
+    """lam · max |xᵢ|.
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     sign_symmetric = homogeneous = True
@@ -36,7 +40,11 @@ class Linf(Penalty):
 
 
 class L1Ball(Ball):
-    """The set ‖x‖₁ ≤ radius."""
+    """The set ‖x‖₁ ≤ radius.
+
+    Args:
+        radius: Not negative, (...).
+    """
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         x, free, normal = project_l1_ball(u, self.radius)
@@ -50,7 +58,11 @@ class L1Ball(Ball):
 
 
 class LinfBall(Ball):
-    """The set |xᵢ| ≤ radius."""
+    """The set |xᵢ| ≤ radius.
+
+    Args:
+        radius: Not negative, (...).
+    """
 
     separable = True
 

@@ -22,7 +22,11 @@ def _barrier(x: Tensor, lam: Tensor) -> Tensor:
 
 
 class NegLog(Penalty):
-    """−lam Σ log xᵢ. With lam = 0 it is the set x ≥ 0."""
+    """−lam Σ log xᵢ. With lam = 0 it is the set x ≥ 0.
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     separable = True
@@ -43,7 +47,13 @@ class NegLog(Penalty):
 
 
 class NegLogDet(Penalty, EigenvalueAtom):
-    """−lam log det X on symmetric positive definite matrices; with shape (C, n, n), a sum of C."""
+    """−lam log det X on symmetric positive definite matrices.
+
+    The argument has shape (n, n), or (C, n, n) for a sum of C.
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     tracker: _LaggedBasis | None = None

@@ -57,7 +57,11 @@ class _SliceNorms(OverSlices):
 class L12(_SliceNorms):
     """lam Σ wₛ‖xₛ‖₂ over the slices xₛ along `dim`; for a matrix and dim=-1, its rows.
 
-    `weights` broadcasts to the argument's shape without `dim`. A weight may be 0 or inf.
+    Args:
+        lam: The factor, not negative, (...).
+        weights: w, one per slice; broadcasts to (..., *shape) without `dim`. A weight of 0 frees
+            its slice, and one of inf pins it to 0.
+        dim: The axis of one item along which a slice runs.
     """
 
     def value(self, x: Tensor) -> Tensor:
@@ -76,7 +80,14 @@ class L12(_SliceNorms):
 
 
 class L1Inf(_SliceNorms):
-    """lam Σ wₛ‖xₛ‖_∞ over the slices xₛ along `dim`, with `weights` as in `L12`."""
+    """lam Σ wₛ‖xₛ‖_∞ over the slices xₛ along `dim`.
+
+    Args:
+        lam: The factor, not negative, (...).
+        weights: w, one per slice; broadcasts to (..., *shape) without `dim`. A weight of 0 frees
+            its slice, and one of inf pins it to 0.
+        dim: The axis of one item along which a slice runs.
+    """
 
     def value(self, x: Tensor) -> Tensor:
         return self._total(self._view(x).abs().amax(-2, keepdim=True))

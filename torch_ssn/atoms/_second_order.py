@@ -19,7 +19,9 @@ from ._smoothing import Smoothable
 class SOC(Indicator, Smoothable):
     """The cone of the points (t, z) with ‖z‖₂ ≤ t.
 
-    With `sizes`, consecutive blocks of those sizes each lie in such a cone, t first.
+    Args:
+        sizes: Integers that add up to the number of entries. Consecutive blocks of those sizes each
+            lie in such a cone, t first. By default there is one cone.
     """
 
     cones: Cones

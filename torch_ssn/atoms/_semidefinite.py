@@ -131,7 +131,11 @@ class PSD(_LowRankSet, Smoothable):
 
 
 class Fantope(_LowRankSet):
-    """The set 0 ⪯ X ⪯ I, tr X = rank: the convex hull of the projectors of that rank."""
+    """The set 0 ⪯ X ⪯ I, tr X = rank: the convex hull of the projectors of that rank.
+
+    Args:
+        rank: The trace, (...); positive and at most n, for an argument of shape (n, n).
+    """
 
     parameters = {"rank": SCALAR}
 

@@ -37,7 +37,11 @@ def project_simplex(u: Tensor, total: Tensor, dim: int = -1) -> tuple[Tensor, Te
 
 
 class Simplex(Indicator):
-    """The set x ≥ 0, Σxᵢ = total."""
+    """The set x ≥ 0, Σxᵢ = total.
+
+    Args:
+        total: Not negative, (...).
+    """
 
     parameters = {"total": SCALAR}
 
@@ -56,7 +60,11 @@ class Simplex(Indicator):
 
 
 class Max(Penalty):
-    """lam · max xᵢ."""
+    """lam · max xᵢ.
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     parameters = {"lam": SCALAR}
     homogeneous = True

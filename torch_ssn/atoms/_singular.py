@@ -40,7 +40,11 @@ class _SingularValueAtom(Penalty):
 
 
 class Nuclear(_SingularValueAtom):
-    """lam times the sum of the singular values of a matrix."""
+    """lam times the sum of the singular values of a matrix, (m, n).
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     tracker: LeadingSingularSpace | None = None
 
@@ -118,6 +122,9 @@ class TensorNuclear(Nuclear):
     """lam/n₃ times the sum of the nuclear norms of the n₃ slices of the FFT along the last axis.
 
     The argument has shape (n₁, n₂, n₃).
+
+    Args:
+        lam: The factor, not negative, (...).
     """
 
     def _unfolding_of(self, shape: Shape) -> Unfolding:
@@ -138,7 +145,11 @@ class TensorNuclear(Nuclear):
 
 
 class Spectral(_SingularValueAtom):
-    """lam times the largest singular value of a matrix."""
+    """lam times the largest singular value of a matrix, (m, n).
+
+    Args:
+        lam: The factor, not negative, (...).
+    """
 
     def value(self, x: Tensor) -> Tensor:
         return (self.lam * self._singular_values(x)[..., 0]).squeeze(-1)

@@ -18,7 +18,12 @@ _SCREEN_FROM = 1024  # below this size a full sort is as quick as avoiding it
 
 
 class SortedL1(Penalty):
-    """lam Σ wᵢ|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … and the `weights` do not increase."""
+    """lam Σ wᵢ|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ … are the sorted magnitudes.
+
+    Args:
+        lam: The factor, not negative, (...).
+        weights: w₁ ≥ w₂ ≥ … ≥ 0, (..., n). They must be given.
+    """
 
     parameters = {"lam": SCALAR, "weights": VECTOR}
     sign_symmetric = homogeneous = True

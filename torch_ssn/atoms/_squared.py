@@ -15,7 +15,12 @@ from ._base import Atom
 
 
 class SquaredL2(Atom):
-    """½ lam Σ wᵢxᵢ². With a shift it is the least-squares loss."""
+    """½ lam Σ wᵢxᵢ². With a shift it is the least-squares loss.
+
+    Args:
+        lam: The factor, not negative, (...).
+        weights: w, not negative; broadcasts to (..., *shape). All 1 by default.
+    """
 
     parameters = {"lam": SCALAR, "weights": ENTRYWISE}
     separable = sign_symmetric = quadratic = True

@@ -34,7 +34,12 @@ class _TopK(Penalty):
 
 
 class TopKSum(_TopK):
-    """lam times the sum of the k largest entries."""
+    """lam times the sum of the k largest entries.
+
+    Args:
+        k: From 1 to the number of entries. The batch shares it.
+        lam: The factor, not negative, (...).
+    """
 
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         cap = step * self.lam
@@ -43,7 +48,12 @@ class TopKSum(_TopK):
 
 
 class TopKAbsSum(_TopK):
-    """lam times the sum of the k largest |xᵢ|."""
+    """lam times the sum of the k largest |xᵢ|.
+
+    Args:
+        k: From 1 to the number of entries. The batch shares it.
+        lam: The factor, not negative, (...).
+    """
 
     sign_symmetric = True
 

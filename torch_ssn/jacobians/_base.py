@@ -17,7 +17,8 @@ class Jacobian(Batched, ABC):
     """A batch of symmetric positive semidefinite n×n matrices. Vectors are (..., B, n)."""
 
     @abstractmethod
-    def apply(self, v: Tensor) -> Tensor: ...
+    def apply(self, v: Tensor) -> Tensor:
+        """The product with `v`, (..., B, n), in the same shape."""
 
     @abstractmethod
     def map(self, function: ScalarFunction) -> Jacobian:

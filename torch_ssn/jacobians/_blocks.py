@@ -14,7 +14,12 @@ from ._diagonal import Diagonal
 
 
 class BlockDiagonal(Jacobian):
-    """`parts` down the diagonal; `sizes` are their orders."""
+    """Jacobians down the diagonal.
+
+    Args:
+        parts: The blocks, in order.
+        sizes: Their orders, which add up to n.
+    """
 
     def __init__(self, parts: tuple[Jacobian, ...], sizes: tuple[int, ...]) -> None:
         self.parts, self.sizes = parts, sizes

@@ -10,7 +10,11 @@ from ._base import Factor, Jacobian, ScalarFunction
 
 
 class Diagonal(Jacobian):
-    """diag(entries), for `entries` of shape (B, n)."""
+    """diag(entries).
+
+    Args:
+        entries: (B, n).
+    """
 
     def __init__(self, entries: Tensor) -> None:
         self.entries = entries

@@ -10,7 +10,12 @@ from ._base import Jacobian, ScalarFunction
 
 
 class Eigenbasis(Jacobian):
-    """U diag(eigenvalues) Uᵀ, with `eigenvalues` (B, n) and the orthogonal `basis` U (B, n, n)."""
+    """U diag(eigenvalues) Uᵀ. `Eigenbasis.of` makes one from a dense matrix.
+
+    Args:
+        eigenvalues: (B, n).
+        basis: The orthogonal U, (B, n, n).
+    """
 
     def __init__(self, eigenvalues: Tensor, basis: Tensor) -> None:
         self.eigenvalues, self.basis = eigenvalues, basis

@@ -12,10 +12,14 @@ from ._base import Factor, Jacobian, ScalarFunction
 class Segments(Jacobian):
     """diag(base) + Σ (e − base) u uᵀ, summed over the segments and their directions u.
 
-    `labels`, (B, n) or (1, n), gives each entry's segment, below `count`; a segment need not be
-    contiguous. All other tensors are (B, n). Within one segment the `directions` are orthonormal
-    (or zero), and both `base` and the matching tensor of `eigenvalues` are constant wherever a
-    direction is not zero.
+    Within a segment, `base` and each e are constant wherever a direction is not zero.
+
+    Args:
+        base: (B, n).
+        labels: Each entry's segment, (B, n) or (1, n). A segment need not be contiguous.
+        count: The number of segments, above every label.
+        directions: The u, each (B, n). Within one segment they are orthonormal, or zero.
+        eigenvalues: The e, one (B, n) tensor for each direction.
     """
 
     def __init__(

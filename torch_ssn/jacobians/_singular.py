@@ -18,8 +18,9 @@ from ._symmetric import _times, _with_diagonal, divided_differences
 class Unfolding:
     """Reads a flat vector as C matrices of shape m×n with m ≤ n, transposing tall ones.
 
-    They are the last two axes of `shape` or, with `fourier`, the complex slices of the real FFT
-    along its third axis.
+    Args:
+        shape: One item's shape. The matrices are its last two axes.
+        fourier: Take the complex slices of the real FFT along its third axis instead.
     """
 
     shape: Shape
@@ -69,13 +70,20 @@ class Unfolding:
 class SingularSpectral(Jacobian):
     """The Jacobian of U diag(σ) Vᴴ ↦ U diag(f) Vᴴ on C matrices, at a cost in proportion to a rank.
 
-    `left` is U, (B, C, m, m), `right` is Vᴴ, (B, C, m, n), and `singular` and `values` are σ and f,
-    (B, C, m). `inner` is the Jacobian of the first `rank` values in their singular values, of order
-    C·rank. Beyond those, f is `rest`·σ, where `rest` is (B, 1), and 0 by default. `slopes` is the
-    derivative of one value along a change that leaves the sum over its ties alone.
-
     In the singular bases, the Hermitian part of a direction is weighted by (fᵢ − fⱼ)/(σᵢ − σⱼ), its
     skew part by (fᵢ + fⱼ)/(σᵢ + σⱼ), and its part outside the span of V by fᵢ/σᵢ.
+
+    Args:
+        unfolding: How a vector is read as the C matrices.
+        left: U, (B, C, m, m).
+        right: Vᴴ, (B, C, m, n).
+        singular: σ, (B, C, m).
+        values: f, (B, C, m).
+        slopes: The derivative of one value along a change that leaves the sum over its ties alone,
+            (B, C, m).
+        rank: How many leading values `inner` covers.
+        inner: The Jacobian of those values in their singular values, of order C·rank.
+        rest: Beyond those, f is rest·σ. It is (B, 1), and 0 by default.
     """
 
     def __init__(

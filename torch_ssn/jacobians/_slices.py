@@ -12,8 +12,13 @@ from ._segments import Segments
 class Slices(Segments):
     """`Segments` with one direction, applied without gathers.
 
-    A vector is read as a tensor of shape `layout`, (before, length, after), and a segment runs
-    along its middle axis.
+    Args:
+        base: (B, n).
+        labels: Each entry's segment, (B, n) or (1, n), in agreement with `layout`.
+        layout: (before, length, after). A vector is read as a tensor of this shape, and a segment
+            runs along its middle axis.
+        direction: (B, n), of unit length or zero within each segment.
+        eigenvalue: That of the direction, (B, n).
     """
 
     def __init__(

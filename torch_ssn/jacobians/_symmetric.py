@@ -22,9 +22,13 @@ def divided_differences(points: Tensor, values: Tensor, slopes: Tensor, rank: in
 class SymmetricSpectral(Jacobian):
     """H ↦ U (Ω ∘ UᵀHU) Uᵀ on C symmetric n×n blocks, at a cost in proportion to a rank r.
 
-    `basis` is U, (B, C, n, n). `weights`, (B, C, r, n), are the first r rows of the symmetric Ω,
-    whose trailing block is the constant `rest`. The first r diagonal entries of UᵀHU go through
-    `inner`, a Jacobian of order C·r, instead. Skew-symmetric matrices have the eigenvalue `skew`.
+    Skew-symmetric matrices have the eigenvalue `skew`, which starts as 0.
+
+    Args:
+        basis: U, (B, C, n, n).
+        weights: The first r rows of the symmetric Ω, (B, C, r, n).
+        inner: A Jacobian of order C·r. The first r diagonal entries of UᵀHU go through it instead.
+        rest: The constant in the trailing block of Ω.
     """
 
     def __init__(self, basis: Tensor, weights: Tensor, inner: Jacobian, rest: float = 0.0) -> None:

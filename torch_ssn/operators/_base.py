@@ -44,8 +44,9 @@ def frequencies(shape: Shape, like: Tensor) -> tuple[Tensor, Tensor]:
 class Operator(Parametrized, ABC):
     """A batch of linear maps K from ℝⁿ to ℝᵐ.
 
-    The methods below `bind` run on a bound copy and take flat vectors, (..., B, n) or (..., B, m).
-    `forward` and `adjoint` are differentiable, in the vector and in the parameters.
+    A subclass writes `output_shape`, `forward` and `adjoint`. All but the first run on a bound
+    copy and take flat vectors, as do the optional methods. `forward` and `adjoint` are
+    differentiable, in the vector and in the parameters.
     """
 
     _holds_data = True
@@ -66,10 +67,12 @@ class Operator(Parametrized, ABC):
         return math.prod(self.out_shape), math.prod(self.shape)
 
     @abstractmethod
-    def forward(self, x: Tensor) -> Tensor: ...
+    def forward(self, x: Tensor) -> Tensor:
+        """Kx, (..., B, m), for `x` of shape (..., B, n)."""
 
     @abstractmethod
-    def adjoint(self, y: Tensor) -> Tensor: ...
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Kᵀy, (..., B, n), for `y` of shape (..., B, m)."""
 
     @property
     def cost(self) -> float:

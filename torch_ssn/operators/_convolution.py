@@ -18,10 +18,14 @@ _EDGE_LEAK = 0.03  # of the largest gain: what an edge spreads to all frequencie
 
 
 class Convolution(ImageOperator):
-    """Convolution of the last two axes with `kernel`, (..., h, w), centred at (h // 2, w // 2).
+    """Convolution of the last two axes. The result has the argument's shape.
 
-    The result has the argument's shape. Beyond its edge the image repeats ("circular"), is zero
-    ("zero"), or is mirrored as by `torch.nn.functional.pad` ("reflect").
+    Call it on images, (..., H, W), to simulate a measurement.
+
+    Args:
+        kernel: (..., h, w), centred at (h // 2, w // 2).
+        boundary: Beyond its edge the image repeats ("circular"), is zero ("zero"), or is mirrored
+            as by `torch.nn.functional.pad` ("reflect").
     """
 
     parameters = {"kernel": MATRIX}

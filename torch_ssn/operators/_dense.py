@@ -33,9 +33,13 @@ class Full(Operator):
 
 
 class Dense(Full):
-    """x ↦ matrix · vec(x), for a matrix of shape (..., m, n). `name` is used in error messages.
+    """x ↦ matrix · vec(x), of shape (m,).
 
     A variable X of shape (n, k) with k > 1 is mapped to matrix · X, of shape (m, k).
+
+    Args:
+        matrix: (..., m, n).
+        name: What error messages call the matrix.
     """
 
     parameters = {"matrix": MATRIX}

@@ -13,7 +13,12 @@ from ._base import Entries, Operator
 
 
 class Diagonal(Operator):
-    """x ↦ values ∘ x. `values` broadcasts to (..., *shape). `name` is used in error messages."""
+    """x ↦ values ∘ x, of x's shape.
+
+    Args:
+        values: Broadcasts to (..., *shape).
+        name: What error messages call the values.
+    """
 
     parameters = {"values": ENTRYWISE}
 

@@ -39,7 +39,11 @@ class _Differences(Operator):
 
 
 class Difference(_Differences):
-    """x ↦ torch.diff(x, dim=dim). `dim` counts the axes of one item, without the batch."""
+    """x ↦ torch.diff(x, dim=dim), which is one shorter along `dim`.
+
+    Args:
+        dim: An axis of one item, counted without the batch.
+    """
 
     def __init__(self, dim: int = -1) -> None:
         self.dim = integer_input(dim, "dim", minimum=-64)

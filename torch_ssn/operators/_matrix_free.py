@@ -21,11 +21,16 @@ class _Function(NamedTuple):
 
 
 class MatrixFree(Operator):
-    """A linear function `forward` from tensors (N, *shape) to (N, *out_shape), item by item.
+    """A linear map that is given as a function.
 
-    Without `adjoint`, autograd supplies it. Gradients reach the tensors and module parameters that
-    the functions close over. The whole batch shares those tensors: N is any count of vectors, not
-    the batch size. Each solve first tests linearity, and the adjoint if one is given.
+    Gradients reach the tensors and module parameters that the functions close over. The whole batch
+    shares those tensors: N is any count of vectors, not the batch size. Each solve first tests
+    linearity, and the adjoint if one is given.
+
+    Args:
+        forward: Maps tensors (N, *shape) to (N, *out_shape), item by item.
+        adjoint: Maps (N, *out_shape) to (N, *shape). By default autograd supplies it.
+        out_shape: The shape of one result. By default a call of `forward` finds it.
     """
 
     held: tuple[tuple[Tensor, ...], ...]  # what each function closes over

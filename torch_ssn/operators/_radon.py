@@ -57,10 +57,14 @@ class _Geometry(NamedTuple):
 
 
 class Radon(ImageOperator):
-    """Line integrals over the last two axes, at `angles` in degrees: (..., H, W) to (..., A, bins).
+    """Line integrals over the last two axes, from (..., H, W) to (..., A, bins).
 
-    Pixels and bins have unit width, and the detector covers the diagonal. At 0° the rays run down
-    the columns. The angles are fixed: they have no gradient, and the batch shares them.
+    Pixels and bins have unit width, and the detector covers the diagonal. Call it on images to
+    simulate a measurement.
+
+    Args:
+        angles: In degrees, (A,). At 0° the rays run down the columns. They have no gradient, and
+            the batch shares them.
     """
 
     geometry: _Geometry

@@ -19,9 +19,11 @@ class _Places(NamedTuple):
 
 
 class Sampling(Operator):
-    """x ↦ x[where] for a boolean mask, or x.flatten()[where] for a vector of indices.
+    """x ↦ its k chosen entries, of shape (k,).
 
-    The whole batch shares `where`. For a mask per item, use `Diagonal(mask)`.
+    Args:
+        where: A boolean mask, for x[where], or a vector of indices, for x.flatten()[where]. The
+            whole batch shares it. For a mask per item, use `Diagonal(mask)`.
     """
 
     places: _Places

@@ -34,11 +34,16 @@ _COST_PER_ENTRY = 4.0  # of a sparse product, in the multiplications of a dense 
 
 
 class Sparse(Operator):
-    """x ↦ matrix · vec(x), for a torch or SciPy sparse matrix of shape (..., m, n).
+    """x ↦ matrix · vec(x), of shape (m,), for a sparse matrix.
 
-    The matrix is never made dense, and its gradient lives on its pattern. `values`, of shape
-    (..., nnz), replaces the stored values of one matrix, in the order they are stored. `name` is
-    used in error messages. Like `Dense`, it acts on a matrix variable from the left.
+    The matrix is stored sparse, and its gradient lives on its pattern. Like `Dense`, it acts on a
+    matrix variable from the left.
+
+    Args:
+        matrix: A torch or SciPy sparse matrix, (..., m, n).
+        values: (..., nnz). They replace the stored values of one COO, CSR or CSC matrix, in the
+            order they are stored.
+        name: What error messages call the matrix.
     """
 
     # A bound copy has these in place of `matrix`.

@@ -12,7 +12,11 @@ from ._grid import Grid
 
 
 class Stack(Grid):
-    """x ↦ the flattened images of x under `ops`, joined into one vector. None is the identity."""
+    """x ↦ the flattened images of x under `ops`, joined into one vector, (m₁ + m₂ + …,).
+
+    Args:
+        ops: Operators, matrices (..., mᵢ, n), or None for the identity.
+    """
 
     def __init__(self, ops: Iterable[Any]) -> None:
         if not isinstance(ops, Iterable) or hasattr(ops, "shape"):
