@@ -1,5 +1,6 @@
 """The site: the manual's pages, and an API reference built from the docstrings."""
 
+import enum
 import inspect
 import re
 
@@ -17,6 +18,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 default_role = "py:obj"  # single backticks are code, and a link if they name something nearby
+smartquotes = False  # "auto" in a docstring is a Python string
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -38,7 +40,7 @@ html_copy_source = html_show_copyright = False
 
 CODE = re.compile(r"(``.+?``|`[^`]+`)")
 MARKUP = re.compile(r"[|*]|(?<=\S)_(?![^\W_])")  # as in |x|, *batch, coef_ and ‖X‖_*
-CONTRACTS = (torch_ssn.atoms.Atom, torch_ssn.operators.Operator, torch_ssn.jacobians.Jacobian)
+RESULTS = (torch_ssn.Solution, torch_ssn.StageRecord, enum.Enum)
 
 
 def escape_prose(app, what, name, obj, options, lines):
@@ -63,22 +65,34 @@ def keep_first_clause(app, what, name, obj, options, lines):
 
 
 def skip_member(app, what, name, obj, skip, options):
-    """Leave out what comes from other libraries, and the implementations of a contract."""
-    if skip or what == "module":
-        return None
+    """Leave out other libraries' methods, and list an estimator's even without a docstring."""
     function = obj.fget if isinstance(obj, property) else obj
-    if not inspect.isroutine(function):
-        return True if options.get("undoc-members") else None
+    if name.startswith("_") or not inspect.isroutine(function):
+        return None
     module = getattr(function, "__module__", None) or ""
-    if not module.startswith(project):
-        return True
-    for contract in CONTRACTS:
-        if module.startswith(contract.__module__.rpartition(".")[0]) and hasattr(contract, name):
-            return True if obj != getattr(contract, name) else None
-    return None
+    if module.startswith(f"{project}.estimators"):
+        return False
+    return None if module.startswith(project) else True
+
+
+def hide_constructor(app, what, name, obj, options, signature, return_annotation):
+    """Users read results and codes, and do not construct them."""
+    is_result = what == "class" and issubclass(obj, RESULTS)
+    return ("", None) if is_result else None
+
+
+def link_to_core(app, env, node, content):
+    """Let the docstrings of any package link to `Solution`, `Term` and the like."""
+    if node["refdomain"] != "py" or node["reftarget"].split(".")[0] not in torch_ssn.__all__:
+        return None
+    target = f"{project}.{node['reftarget']}"
+    python = env.domains["py"]
+    return python.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, content)
 
 
 def setup(app):
     app.connect("autodoc-process-docstring", escape_prose, priority=400)  # before napoleon
     app.connect("autodoc-process-docstring", keep_first_clause, priority=450)
     app.connect("autodoc-skip-member", skip_member)
+    app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("missing-reference", link_to_core)
