@@ -18,7 +18,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 default_role = "py:obj"  # single backticks are code, and a link if they name something nearby
-smartquotes = False  # "auto" in a docstring is a Python string
+smartquotes_action = "D"  # dashes only, since "auto" in a docstring is a Python string
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
@@ -37,6 +37,7 @@ html_title = f"{project} {release}"
 html_static_path = ["_static"]
 html_css_files = ["site.css"]
 html_copy_source = html_show_copyright = False
+copybutton_exclude = ".gp, .go"  # the prompts and output of examples
 
 CODE = re.compile(r"(``.+?``|`[^`]+`)")
 MARKUP = re.compile(r"[|*]|(?<=\S)_(?![^\W_])")  # as in |x|, *batch, coef_ and ‖X‖_*
