@@ -40,6 +40,7 @@ html_copy_source = html_show_copyright = False
 copybutton_exclude = ".gp, .go"  # the prompts and output of examples
 
 CODE = re.compile(r"(``.+?``|`[^`]+`)")
+NOT_A_NAME = re.compile(r"^`(?!\w[\w.]*`)[^`]+`$")  # as a link, `...` would lose its dots
 MARKUP = re.compile(r"[|*]|(?<=\S)_(?![^\W_])")  # as in |x|, *batch, coef_ and ‖X‖_*
 RESULTS = (torch_ssn.Solution, torch_ssn.StageRecord, enum.Enum)
 
@@ -52,6 +53,7 @@ def escape_prose(app, what, name, obj, options, lines):
         if not in_example:
             parts = CODE.split(line)
             parts[::2] = [MARKUP.sub(r"\\\g<0>", prose) for prose in parts[::2]]
+            parts[1::2] = [NOT_A_NAME.sub(r"`\g<0>`", code) for code in parts[1::2]]
             parts[2::2] = [re.sub(r"^(?=[\w(\[])", r"\\ ", prose) for prose in parts[2::2]]
             lines[number] = "".join(parts)
 
