@@ -9,9 +9,10 @@ import pytest
 import torch
 
 from torch_ssn import functional as F
+from torch_ssn import nn
 from torch_ssn._solver import SETTING_NAMES
 
-PUBLIC = [getattr(package, name) for package in (F,) for name in package.__all__]
+PUBLIC = [getattr(package, name) for package in (F, nn) for name in package.__all__]
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 
 
@@ -59,7 +60,12 @@ def test_an_editor_and_help_show_the_same_keywords(item):
     written = inspect.getargs(inspect.unwrap(function).__code__)
     (hidden,) = typing.get_args(typing.get_type_hints(function)[written.varkw])
     static = {*written.args, *hidden.__annotations__} - {"self"}
-    assert static == {*parameters(item), *SETTING_NAMES} - {"settings"}
+    shown = {*parameters(item), *SETTING_NAMES}
+    if hasattr(item, "_function"):  # a layer can hold any argument of its function
+        assert static == {*parameters(item._function), *SETTING_NAMES, "learn"} - {"settings"}
+        arguments = inspect.signature(item._function).parameters.values()
+        shown |= {one.name for one in arguments if one.default is one.empty}
+    assert static == shown - {"settings"}
     assert all(f"- `{name}`: " in item.__doc__ for name in SETTING_NAMES)
 
 

@@ -1,4 +1,8 @@
-"""Optimisation layers."""
+"""Optimisation layers.
+
+A named layer takes any argument of its function when it is built, even the data, and holds it. A
+call supplies the rest, and its keywords override what is held.
+"""
 
 from ._convolutional import ConvSparseCoding
 from ._layer import CompositeLayer

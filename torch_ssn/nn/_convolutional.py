@@ -9,20 +9,31 @@ import torch
 
 from .. import functional
 from .._core import real_input, to_tensor
+from ..functional._internal import Unpack
+from ._help import documented
+from ._keywords import (
+    ConvOptions,
+)
 from ._model import ModelLayer
 
 
+@documented
 class ConvSparseCoding(ModelLayer):
-    """`functional.conv_sparse_coding`. `layer(b)` is the codes, (..., codes, H, W).
+    """`functional.conv_sparse_coding`: min ½‖conv2d(x, filters) − b‖² + lam Σ wᵢ|xᵢ| + ½ ridge
+    ‖x‖².
+
+    `layer(b)` takes images, (..., channels, H, W), and returns the codes, (..., codes, H, W). Its
+    penalties are `lam`, `ridge` and `weights`.
 
     Args:
         filters: The dictionary, (channels, codes, h, w). A `Parameter` is always learned.
-        lam: The ℓ1 penalty.
-        ridge: The weight of ½‖x‖², if any.
-        weights: Of the entries in the ℓ1 norm; (codes, 1, 1) gives each filter its own.
-        learn: True to learn a copy of the filters and all the penalties given, or some of the
-            names "filters", "lam", "ridge" and "weights".
-        **options: `warm_start` and the settings of `solve`.
+        learn: True to learn a copy of the filters and all the penalties given, or some of the names
+            "filters", "lam", "ridge" and "weights".
+
+    Example:
+        >>> layer = ssn.nn.ConvSparseCoding(torch.randn(3, 4, 3, 3), 2.0, ridge=0.1, learn=True)
+        >>> layer(torch.randn(2, 3, 8, 8)).shape
+        torch.Size([2, 4, 8, 8])
     """
 
     _function = functional.conv_sparse_coding
@@ -35,7 +46,7 @@ class ConvSparseCoding(ModelLayer):
         ridge: Any = None,
         weights: Any = None,
         learn: bool | str | Iterable[str] = False,
-        **options: Any,
+        **options: Unpack[ConvOptions],
     ) -> None:
         learns_filters = learn is True
         if not isinstance(learn, bool):

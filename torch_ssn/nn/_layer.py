@@ -9,32 +9,66 @@ import torch
 from .._core import checks_together, is_transformed, uncompiled
 from .._problem import Problem, Solution, solve
 from .._solver import Settings
+from ..functional._internal import SolverSettings, Unpack
+from ._help import documented
 
 
+@documented
 class CompositeLayer(torch.nn.Module):
     """A layer that solves `self.problem(*inputs)`. Subclass it and write `problem`.
 
-    With `warm_start`, each call starts from the last one's solution where that helps. The other
-    keywords are the settings of `solve`.
+    Example:
+        >>> class Projection(ssn.nn.CompositeLayer):
+        ...     def problem(self, v):
+        ...         distance = ssn.Term(ssn.atoms.SquaredL2(), shift=v)
+        ...         return ssn.Problem(v.shape[-1], terms=[distance], bounds=(0, 1))
+        >>> Projection()(torch.tensor([-1.0, 0.25, 2.0]))
+        tensor([0.0000, 0.2500, 1.0000])
     """
 
-    def __init__(self, *, warm_start: bool = False, **settings: Any) -> None:
+    def __init__(self, *, warm_start: bool = False, **settings: Unpack[SolverSettings]) -> None:
         super().__init__()
         if not isinstance(warm_start, bool):
             raise TypeError("a module's warm_start is True or False; functions take a Solution")
-        Settings.of(settings)
-        self.warm_start, self.settings = warm_start, settings
+        self.warm_start = warm_start
+        self.settings: dict[str, Any] = dict(settings)
+        Settings.of(self.settings)
         self._last: Solution | None = None  # no buffer: DDP would broadcast it
 
     def problem(self, *inputs: Any, **named: Any) -> Problem:
+        """Build the problem of one call. A named model has no need of it.
+
+        Args:
+            *inputs: The positional arguments of the call.
+            **named: Its keywords.
+
+        Returns:
+            A `Problem`. Gradients reach the tensors that it was built from.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define problem(self, ...)")
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
-        """The minimiser x."""
+        """Solve for the minimiser.
+
+        Args:
+            *inputs: The arguments of `problem`.
+            **named: Its keywords.
+
+        Returns:
+            x, of shape (..., *shape), or a dict of them if the problem has named blocks.
+        """
         return self.solve(*inputs, **named).x
 
     def solve(self, *inputs: Any, **named: Any) -> Solution:
-        """The whole `Solution`."""
+        """Solve as a call of the layer does.
+
+        Args:
+            *inputs: The arguments of `problem`.
+            **named: Its keywords.
+
+        Returns:
+            The whole `Solution`, with the duals, the objective and the status.
+        """
         return self._solve_eagerly(inputs, named)
 
     @uncompiled
@@ -45,6 +79,7 @@ class CompositeLayer(torch.nn.Module):
         return solution
 
     def reset_warm_start(self) -> None:
+        """Forget the last solution, so that the next call starts afresh."""
         self._last = None
 
     @checks_together

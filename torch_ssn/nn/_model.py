@@ -58,13 +58,29 @@ class ModelLayer(CompositeLayer):
         self._handle = new_handle(self)
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
-        """The minimiser x."""
+        """Solve for the minimiser.
+
+        Args:
+            *inputs: The data, as the layer's function takes them.
+            **named: Other arguments of that function, in place of what the layer holds.
+
+        Returns:
+            The `x` of the function's solution, batch axes first.
+        """
         if torch.compiler.is_dynamo_compiling() and type(self).solve is ModelLayer.solve:
             return self._traced(inputs, named, whole=False)
         return self.solve(*inputs, **named).x
 
     def solve(self, *inputs: Any, **named: Any) -> Solution:
-        """The whole `Solution`."""
+        """Solve as a call of the layer does.
+
+        Args:
+            *inputs: The data, as the layer's function takes them.
+            **named: Other arguments of that function, in place of what the layer holds.
+
+        Returns:
+            The function's whole `Solution`, with the duals, the objective and any intercept.
+        """
         if torch.compiler.is_dynamo_compiling():
             return self._traced(inputs, named, whole=True)
         return self._solve_eagerly(inputs, named)

@@ -26,6 +26,13 @@ class Positive(Portable):
         learn: Whether `log_factor` is a parameter. It starts at 0 and has the value's shape, or
             (1,) for a scalar, since FSDP takes no 0-d parameter.
         name: For error messages.
+
+    Example:
+        >>> import torch_ssn as ssn
+        >>> lam = ssn.nn.Positive(0.5)
+        >>> lam().backward()
+        >>> lam.log_factor.grad
+        tensor([0.5000])
     """
 
     initial: Tensor
@@ -49,6 +56,11 @@ class Positive(Portable):
         self.register_parameter("log_factor", torch.nn.Parameter(zeros) if learn else None)
 
     def forward(self) -> Tensor:
+        """Compute the value.
+
+        Returns:
+            A new tensor, of the shape that `value` had.
+        """
         initial, log_factor = self.initial, self.log_factor
         if log_factor is None:
             return initial.clone()  # DDP overwrites buffers between forward and backward
@@ -56,7 +68,11 @@ class Positive(Portable):
         return weigh(factor, initial) if self._may_be_infinite else factor * initial
 
     def assign(self, value: Any) -> None:
-        """Start again from `value`. An optimiser that holds the parameter keeps working."""
+        """Start again from `value`. An optimiser that holds the parameter keeps working.
+
+        Args:
+            value: Nonnegative. If it is learned, a number or of the shape that it has now.
+        """
         new, initial, log_factor = self._checked(value), self.initial, self.log_factor
         if log_factor is None and not isinstance(initial, torch.nn.Parameter):
             self.initial = new if isinstance(value, Tensor) else _moved(new, initial.device)

@@ -1,4 +1,4 @@
-"""Regression layers, called as `layer(A, b)`. The formulas stand with the functions."""
+"""Regression layers, called as `layer(A, b)`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,17 @@ from .. import functional
 from .._core import anywhere, warn
 from .._problem import Solution
 from ..atoms import SortedL1, TopKAbsSum
-from ..functional._internal import REGRESSION_OPTIONS
+from ..functional._internal import REGRESSION_OPTIONS, Unpack
+from ._help import documented
+from ._keywords import (
+    BasisPursuitOptions,
+    BPDNOptions,
+    L1BallOptions,
+    LassoOptions,
+    LikelihoodOptions,
+    RegressionOptions,
+    SqrtLassoOptions,
+)
 from ._model import ModelLayer
 from ._start import untrapped
 
@@ -80,62 +90,143 @@ def _is_dead(solution: Solution) -> bool:
     return not anywhere(solution.x) and anywhere(solution.duals[-1])
 
 
+@documented
 class Lasso(_SparseRegression):
-    """`functional.lasso`. For one learned penalty per feature, give `weights`."""
+    """`functional.lasso`: min ½‖Ax − b‖² + lam Σ wᵢ|xᵢ|.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam` and `weights`. For one learned penalty per feature, give `weights`.
+
+    Example:
+        >>> layer = ssn.nn.Lasso(1.0, learn=True)
+        >>> x = layer(torch.eye(3), torch.tensor([3.0, -2.0, 0.5]))
+        >>> x.detach()
+        tensor([ 2., -1.,  0.])
+        >>> x.abs().sum().backward()
+        >>> [parameter.grad for parameter in layer.parameters()]
+        [tensor([-2.])]
+    """
 
     _function = functional.lasso
 
-    def __init__(self, lam: Any = 1.0, *, weights: Any = None, **options: Any) -> None:
+    def __init__(
+        self, lam: Any = 1.0, *, weights: Any = None, **options: Unpack[LassoOptions]
+    ) -> None:
         super().__init__({"lam": lam, "weights": weights}, **options)
 
 
+@documented
 class ElasticNet(_SparseRegression):
-    """`functional.elastic_net`."""
+    """`functional.elastic_net`: min ½‖Ax − b‖² + lam1 Σ wᵢ|xᵢ| + ½ lam2 ‖x‖².
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam1`, `lam2` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.ElasticNet(1.0, 0.1, learn="lam1")
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.elastic_net
 
     def __init__(
-        self, lam1: Any = 1.0, lam2: Any = 1.0, *, weights: Any = None, **options: Any
+        self,
+        lam1: Any = 1.0,
+        lam2: Any = 1.0,
+        *,
+        weights: Any = None,
+        **options: Unpack[RegressionOptions],
     ) -> None:
         super().__init__({"lam1": lam1, "lam2": lam2, "weights": weights}, **options)
 
 
+@documented
 class GroupLasso(_SparseRegression):
-    """`functional.group_lasso`."""
+    """`functional.group_lasso`: min ½‖Ax − b‖² + lam Σ w_g ‖x_g‖.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.GroupLasso(1.0, groups=[0, 0, 1, 1], learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.group_lasso
 
-    def __init__(self, lam: Any, groups: Any, *, weights: Any = None, **options: Any) -> None:
+    def __init__(
+        self, lam: Any, groups: Any, *, weights: Any = None, **options: Unpack[LassoOptions]
+    ) -> None:
         super().__init__({"lam": lam, "weights": weights}, groups=groups, **options)
 
 
+@documented
 class SparseGroupLasso(_SparseRegression):
-    """`functional.sparse_group_lasso`."""
+    """`functional.sparse_group_lasso`: min ½‖Ax − b‖² + lam_group Σ w_g ‖x_g‖ + lam_l1 ‖x‖₁.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam_group`, `lam_l1` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.SparseGroupLasso(1.0, 0.5, groups=[0, 0, 1, 1], learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.sparse_group_lasso
 
     def __init__(
-        self, lam_group: Any, lam_l1: Any, groups: Any, *, weights: Any = None, **options: Any
+        self,
+        lam_group: Any,
+        lam_l1: Any,
+        groups: Any,
+        *,
+        weights: Any = None,
+        **options: Unpack[RegressionOptions],
     ) -> None:
         penalties = {"lam_group": lam_group, "lam_l1": lam_l1, "weights": weights}
         super().__init__(penalties, groups=groups, **options)
 
 
+@documented
 class FusedLasso(_SparseRegression):
-    """`functional.fused_lasso`."""
+    """`functional.fused_lasso`: min ½‖Ax − b‖² + lam1 ‖x‖₁ + lam2 Σ |xᵢ₊₁ − xᵢ|.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam1` and `lam2`.
+
+    Example:
+        >>> layer = ssn.nn.FusedLasso(0.5, 1.0, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.fused_lasso
 
-    def __init__(self, lam1: Any = 1.0, lam2: Any = 1.0, **options: Any) -> None:
+    def __init__(
+        self, lam1: Any = 1.0, lam2: Any = 1.0, **options: Unpack[RegressionOptions]
+    ) -> None:
         super().__init__({"lam1": lam1, "lam2": lam2}, **options)
 
 
+@documented
 class Slope(_SparseRegression):
-    """`functional.slope`. The weights must stay in order, so `learn` does not cover them."""
+    """`functional.slope`: min ½‖Ax − b‖² + lam Σ wᵢ|x|₍ᵢ₎.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalty is
+    `lam`. The weights must stay in order, so `learn` does not cover them.
+
+    Example:
+        >>> layer = ssn.nn.Slope(1.0, weights=torch.linspace(2, 1, 4), learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.slope
 
-    def __init__(self, lam: Any, weights: Any, **options: Any) -> None:
+    def __init__(self, lam: Any, weights: Any, **options: Unpack[RegressionOptions]) -> None:
         super().__init__({"lam": lam}, weights=weights, **options)
 
     def _norm(self) -> dict[str, Any]:
@@ -143,74 +234,156 @@ class Slope(_SparseRegression):
         return {"penalty": SortedL1(1.0, keywords.pop("weights")), **keywords}
 
 
+@documented
 class TopKLasso(_SparseRegression):
-    """`functional.topk_lasso`."""
+    """`functional.topk_lasso`: min ½‖Ax − b‖² + lam · (the sum of the k largest |xᵢ|).
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalty is
+    `lam`.
+
+    Example:
+        >>> layer = ssn.nn.TopKLasso(1.0, k=2, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.topk_lasso
 
-    def __init__(self, lam: Any, k: int, **options: Any) -> None:
+    def __init__(self, lam: Any, k: int, **options: Unpack[RegressionOptions]) -> None:
         super().__init__({"lam": lam}, k=k, **options)
 
     def _norm(self) -> dict[str, Any]:
         return {"penalty": TopKAbsSum(self._arguments()["k"]), **super()._norm()}
 
 
+@documented
 class SqrtLasso(_SparseRegression):
-    """`functional.sqrt_lasso`."""
+    """`functional.sqrt_lasso`: min ‖Ax − b‖ + lam ‖x‖₁ + lam_group Σ w_g ‖x_g‖.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam`, `lam_group` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.SqrtLasso(0.3, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.sqrt_lasso
     _loss = "sqrt"
 
     def __init__(
-        self, lam: Any = 1.0, *, lam_group: Any = None, weights: Any = None, **options: Any
+        self,
+        lam: Any = 1.0,
+        *,
+        lam_group: Any = None,
+        weights: Any = None,
+        **options: Unpack[SqrtLassoOptions],
     ) -> None:
         super().__init__({"lam": lam, "lam_group": lam_group, "weights": weights}, **options)
 
 
+@documented
 class LogisticLasso(_SparseRegression):
-    """`functional.logistic_lasso`."""
+    """`functional.logistic_lasso`: min Σ log(1 + exp(−yᵢ(Ax)ᵢ)) + lam Σ wᵢ|xᵢ|.
+
+    `layer(A, y)` takes A, (..., m, n), and the labels y, (..., m), and returns x, (..., n). Its
+    penalties are `lam` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.LogisticLasso(0.5, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randint(2, (8, 20))).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.logistic_lasso
     _loss = "logistic"
 
-    def __init__(self, lam: Any = 1.0, *, weights: Any = None, **options: Any) -> None:
+    def __init__(
+        self, lam: Any = 1.0, *, weights: Any = None, **options: Unpack[LikelihoodOptions]
+    ) -> None:
         super().__init__({"lam": lam, "weights": weights}, **options)
 
 
+@documented
 class HuberLasso(_SparseRegression):
-    """`functional.huber_lasso`."""
+    """`functional.huber_lasso`: min Σ h((Ax − b)ᵢ) + lam Σ wᵢ|xᵢ|, where h is Huber's loss.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalties are
+    `lam`, `delta` and `weights`.
+
+    Example:
+        >>> layer = ssn.nn.HuberLasso(1.0, delta=0.5, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.huber_lasso
     _loss = "huber"
 
     def __init__(
-        self, lam: Any = 1.0, delta: Any = 1.0, *, weights: Any = None, **options: Any
+        self,
+        lam: Any = 1.0,
+        delta: Any = 1.0,
+        *,
+        weights: Any = None,
+        **options: Unpack[RegressionOptions],
     ) -> None:
         super().__init__({"lam": lam, "delta": delta, "weights": weights}, **options)
 
 
+@documented
 class BasisPursuit(ModelLayer):
-    """`functional.basis_pursuit`."""
+    """`functional.basis_pursuit`: min Σ wᵢ|xᵢ| with Ax = b.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalty is
+    `weights`.
+
+    Example:
+        >>> layer = ssn.nn.BasisPursuit(weights=torch.ones(10), learn=True)
+        >>> layer(torch.randn(4, 10), torch.randn(8, 4)).shape
+        torch.Size([8, 10])
+    """
 
     _function = functional.basis_pursuit
 
-    def __init__(self, *, weights: Any = None, **options: Any) -> None:
+    def __init__(self, *, weights: Any = None, **options: Unpack[BasisPursuitOptions]) -> None:
         super().__init__({"weights": weights}, **options)
 
 
+@documented
 class BPDN(ModelLayer):
-    """`functional.bpdn`."""
+    """`functional.bpdn`: min penalty(x) with ‖Ax − b‖ ≤ rho.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalty is
+    `rho`.
+
+    Example:
+        >>> layer = ssn.nn.BPDN(0.5, learn=True)
+        >>> layer(torch.randn(4, 10), torch.randn(8, 4)).shape
+        torch.Size([8, 10])
+    """
 
     _function = functional.bpdn
 
-    def __init__(self, rho: Any, **options: Any) -> None:
+    def __init__(self, rho: Any, **options: Unpack[BPDNOptions]) -> None:
         super().__init__({"rho": rho}, **options)
 
 
+@documented
 class L1BallRegression(ModelLayer):
-    """`functional.l1_ball_regression`."""
+    """`functional.l1_ball_regression`: min ‖Ax − b‖ with ‖x‖₁ ≤ radius.
+
+    `layer(A, b)` takes A, (..., m, n), and b, (..., m), and returns x, (..., n). Its penalty is
+    `radius`.
+
+    Example:
+        >>> layer = ssn.nn.L1BallRegression(0.5, learn=True)
+        >>> layer(torch.randn(20, 4), torch.randn(8, 20)).shape
+        torch.Size([8, 4])
+    """
 
     _function = functional.l1_ball_regression
 
-    def __init__(self, radius: Any, **options: Any) -> None:
+    def __init__(self, radius: Any, **options: Unpack[L1BallOptions]) -> None:
         super().__init__({"radius": radius}, **options)
