@@ -51,6 +51,7 @@ _IMPORTS = {
     "F.": "from torch_ssn import functional as F",
 }
 _ENTRY = re.compile(r"^    ([*\w]+): (.*(?:\n+        .*)*)", re.MULTILINE)
+_entries_of: dict[Any, dict[str, str]] = {}
 
 
 def documented(function: F) -> F:
@@ -74,32 +75,31 @@ def complete(owner: Any, function: Any, model: Any = None, **own: tuple[Any, str
 
     Defaults and entries come from `own`, a pair for each name, or else from `model`.
     """
-    defaults, entries = dict(_DEFAULTS), dict(_SHARED)
+    defaults, entries = dict(_DEFAULTS), dict(_entries_of.get(model, _SHARED))
     if model is not None:
-        defaults |= {name: p.default for name, p in inspect.signature(model).parameters.items()}
-        entries |= _sections(model.__doc__ or "")[1]
+        defaults |= {name: p.default for name, p in model.__signature__.parameters.items()}
     for name, (default, entry) in own.items():
         defaults[name], entries[name] = default, entry
     function.__signature__ = signature = _unpacked(function, defaults)
     if owner.__doc__ is None:  # under python -OO
         return
     head, written, tail = _sections(owner.__doc__)
-    entries |= written
+    _entries_of[owner] = entries = entries | written
     names = ["**" * (p.kind is p.VAR_KEYWORD) + p.name for p in signature.parameters.values()]
     args = "\n".join(f"    {name}: {entries[name]}" for name in names if name != "self")
     imports = "".join(f"    >>> {line}\n" for use, line in _IMPORTS.items() if use in tail)
     tail = tail.replace("Example:\n", "Example:\n" + imports)
-    owner.__doc__ = f"{head}\n\nArgs:\n{args}{tail}\n"
+    owner.__doc__ = f"{head}\n\nArgs:\n{args}\n\n{tail}\n"
 
 
 def _unpacked(function: Any, defaults: dict[str, Any]) -> inspect.Signature:
     """With the options as parameters. The settings stay together, as do data without a default."""
-    signature = inspect.signature(function)
+    signature = inspect.signature(function := inspect.unwrap(function))
     *parameters, rest = signature.parameters.values()
     if not rest.annotation.startswith("Unpack["):
         return signature
-    keys = inspect.unwrap(function).__globals__[rest.annotation[7:-1]].__annotations__
-    for name in sorted(keys, key=lambda name: name == "warm_start"):
+    keys = function.__globals__[rest.annotation[7:-1]].__annotations__
+    for name in sorted(keys, key=lambda name: name in ("learn", "warm_start")):
         if name not in SETTING_NAMES and (default := defaults.get(name)) is not Parameter.empty:
             kind = keys[name].__forward_arg__
             parameters.append(
@@ -111,6 +111,6 @@ def _unpacked(function: Any, defaults: dict[str, Any]) -> inspect.Signature:
 
 def _sections(docstring: str) -> tuple[str, dict[str, str], str]:
     """The text before `Args:`, its entries, and the sections after it."""
-    head, *sections = re.split(r"(?=\n\n[A-Z]\w+:\n)", inspect.cleandoc(docstring))
-    args = sections.pop(0) if sections and sections[0].startswith("\n\nArgs:") else ""
-    return head, dict(_ENTRY.findall(args)), "".join(sections)
+    head, *sections = re.split(r"\n\n(?=[A-Z]\w+:\n)", inspect.cleandoc(docstring))
+    args = sections.pop(0) if sections and sections[0].startswith("Args:") else ""
+    return head, dict(_ENTRY.findall(args)), "\n\n".join(sections)
