@@ -83,7 +83,8 @@ class SparseSlot(Slot):
         else:
             parts = matrix.ccol_indices(), matrix.row_indices(), matrix.values()
         slot = SparseSlot(key, layout, tuple(matrix.shape))
-        return slot, dict(zip(slot._keys(), parts))
+        # Detached, they share its memory but are no views of it, which the compiler cannot trace.
+        return slot, {key: part.detach() for key, part in zip(slot._keys(), parts)}
 
     def filled(self, found: Mapping[str, Any]) -> Tensor:
         parts = [found[key] for key in self._keys()]
