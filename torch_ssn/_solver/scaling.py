@@ -114,7 +114,11 @@ def _units(model: Model, like: Tensor) -> Units:
     has_no_cost = all(f.indicator for f in leaves) and model.Q is None
     floors = (
         sizes.least
-        * (1.0 if is_free and not model.smoothing else sizes.known + torch.finfo(like.dtype).eps)
+        * (
+            1.0
+            if is_free and not model.smoothing
+            else sizes.known.to(like) + torch.finfo(like.dtype).eps
+        )
         for sizes, is_free in ((primal, is_conic), (dual, has_no_cost))
     )
     return Units(root, anchors, curvature, primal, dual, *floors)

@@ -10,11 +10,8 @@ from torch import Tensor
 
 from .._core import Batched
 from .model import Iterate, Task
+from .plan import FIRST_FORECAST, FORECAST_GROWTH, FORECAST_HORIZON, FORECAST_NEAR
 from .stages import Leg, Stage
-
-_FIRST_FORECAST, _FORECAST_GROWTH = 12, 1.4  # in steps
-_HORIZON = 4  # times the steps so far; a stall often ends by itself
-_NEAR = 0.03  # above this estimate, neither the rate nor the active sets have settled
 
 
 class Watch(Batched):
@@ -58,11 +55,11 @@ class Forecast(Batched):
         self.levels, self.times = (like + 1, like + 1), (0, 0)  # at the last two forecasts
 
     def outrun(self, stage: Stage, watch: Watch, steps: int) -> Tensor | bool:
-        if steps < max(_FIRST_FORECAST, _FORECAST_GROWTH * self.times[1]):
+        if steps < max(FIRST_FORECAST, FORECAST_GROWTH * self.times[1]):
             return False
         rate = (self.levels[0] / watch.least).log_() / (steps - self.times[0])
-        left = ((watch.least / watch.goal).log_() / rate).clamp_max_(_HORIZON * steps)
-        left.masked_fill_(~(watch.least < _NEAR), 0.0)
+        left = ((watch.least / watch.goal).log_() / rate).clamp_max_(FORECAST_HORIZON * steps)
+        left.masked_fill_(~(watch.least < FORECAST_NEAR), 0.0)
         self.levels, self.times = (self.levels[1], watch.least), (self.times[1], steps)
         # The price falls with the rank or the active set, but asking for it costs a few steps.
         if steps >= 2 * self.priced_at and left.max() > self.price / 2:

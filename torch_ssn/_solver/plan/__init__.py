@@ -7,9 +7,20 @@ stage that has no items left is skipped. docs/method.md has the plan as a table.
 from .resources import allowance_to_settle, chunks, mixing_for, unpacked, worth_keeping
 from .route import plan
 from .structure import matrix_free_patience
-from .thresholds import FURTHER, SUBMATRIX_SHARE
+from .thresholds import (
+    FIRST_FORECAST,
+    FORECAST_GROWTH,
+    FORECAST_HORIZON,
+    FORECAST_NEAR,
+    FURTHER,
+    SUBMATRIX_SHARE,
+)
 
 __all__ = [
+    "FIRST_FORECAST",
+    "FORECAST_GROWTH",
+    "FORECAST_HORIZON",
+    "FORECAST_NEAR",
     "FURTHER",
     "SUBMATRIX_SHARE",
     "allowance_to_settle",

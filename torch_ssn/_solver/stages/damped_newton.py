@@ -86,4 +86,4 @@ class DampedNewton(OnEquation):
 def _change_of_tau(miss: Tensor) -> Tensor:
     """From the error of the linear model, over the old ‖F‖."""
     change = torch.where(miss < 0.5, 0.5, torch.where(miss < 1, 1.0, 2.0))
-    return torch.where(miss < 0.15, 0.125, change)
+    return torch.where(miss < 0.15, 0.125, change.to(miss))

@@ -110,7 +110,9 @@ class Newton(OnEquation):
         largest = (0.03 * self.residual / self.noise).nan_to_num_(0.0).clamp_(eps**-0.5, eps**-1.5)
         # Along a flat valley the residual stands still, and the steps lengthen to cross it.
         self.gains = ends & (self.sigma < largest)
-        self.sigma = torch.where(self.gains, (self.sigma * growth).minimum(largest), self.sigma)
+        self.sigma = torch.where(
+            self.gains, (self.sigma * growth.to(self.sigma)).minimum(largest), self.sigma
+        )
         return ends
 
     def _advance(
