@@ -23,10 +23,7 @@ OPERATORS = {
 
 
 def led_by_admm(solution):
-    """As the main method, since a mere start is short and is never the last stage."""
-    return route(solution)[0] == "admm" and (
-        len(solution.trace) == 1 or solution.trace[0].steps > 100
-    )
+    return route(solution)[0] == "admm" and set(route(solution)) <= {"admm", "newton"}
 
 
 def check_slope(function, point, stage, **settings):
@@ -121,7 +118,7 @@ def test_sieved_sparse_pca_has_a_certificate_and_matches_the_whole(lam, rank, mo
     solution = F.sparse_pca(S, lam, rank=rank, tol=1e-8)
     X, Y = solution.x.numpy(), solution.duals[0].numpy().clip(-lam, lam)
     close(lam * abs(X).sum() - np.vdot(S, X), -np.linalg.eigvalsh(S - Y)[-rank:].sum(), 1e-6)
-    monkeypatch.setattr(plan.structure, "SUBMATRIX_ORDER", 10**9)
+    monkeypatch.setattr(plan.route, "submatrix_pays", lambda *_: False)
     whole = F.sparse_pca(S, lam, rank=rank, tol=1e-8)
     assert route(solution)[0] == "submatrix" and "submatrix" not in route(whole)
     if lam >= 0.2:  # with less, the solution has too many rows, and the stage gives up

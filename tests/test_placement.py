@@ -29,7 +29,7 @@ def random(*shape, dtype=torch.float64):
     "pattern, home",
     [
         (r"torch\.linalg\.(eig|svd|qr|pinv|lstsq)\w*", "decompositions.py"),
-        (r"\.(kthvalue|nanmedian|quantile)\(|\.median\([^)]", "indexing.py"),
+        (r"\.(kthvalue|nanmedian|quantile)\(|(?<!np)\.median\([^)]", "indexing.py"),
     ],
 )
 def test_routines_that_differ_by_device_have_one_home(pattern, home):

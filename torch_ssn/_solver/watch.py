@@ -10,7 +10,13 @@ from torch import Tensor
 
 from .._core import Batched
 from .model import Iterate, Task
-from .plan import FIRST_FORECAST, FORECAST_GROWTH, FORECAST_HORIZON, FORECAST_NEAR
+from .plan import (
+    FIRST_FORECAST,
+    FORECAST_GROWTH,
+    FORECAST_HEAD_START,
+    FORECAST_HORIZON,
+    FORECAST_NEAR,
+)
 from .stages import Leg, Stage
 
 
@@ -55,11 +61,14 @@ class Forecast(Batched):
         self.levels, self.times = (like + 1, like + 1), (0, 0)  # at the last two forecasts
 
     def outrun(self, stage: Stage, watch: Watch, steps: int) -> Tensor | bool:
+        if steps and not self.times[1]:  # a warm start's level is no progress
+            self.levels, self.times = (watch.least, watch.least), (steps, steps)
         if steps < max(FIRST_FORECAST, FORECAST_GROWTH * self.times[1]):
             return False
         rate = (self.levels[0] / watch.least).log_() / (steps - self.times[0])
         left = ((watch.least / watch.goal).log_() / rate).clamp_max_(FORECAST_HORIZON * steps)
         left.masked_fill_(~(watch.least < FORECAST_NEAR), 0.0)
+        left /= (watch.least / FORECAST_NEAR).clamp_max_(1.0) ** FORECAST_HEAD_START
         self.levels, self.times = (self.levels[1], watch.least), (self.times[1], steps)
         # The price falls with the rank or the active set, but asking for it costs a few steps.
         if steps >= 2 * self.priced_at and left.max() > self.price / 2:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._core import first_positive, gather, largest
 from ..atoms import L1
-from ..atoms._internal import can_sieve
+from ..atoms._internal import anchor, can_sieve
 from ..operators import Identity
 from .model import Iterate, Model
 
@@ -74,6 +74,12 @@ def has_submatrices(model: Model) -> bool:
     if model.Q is not None or model.c is None or model.p.on_submatrix(1) is None:
         return False
     return model.g.as_kink() is not None
+
+
+def least_rank(model: Model, like: Tensor) -> int:
+    """Of the matrices in such a set, which is their trace; the largest in the batch."""
+    diagonal = anchor(model.p, model.zeros(like).x)[:, :: model.p.shape[-1] + 1]
+    return math.ceil(float(diagonal.sum(-1).max()) - 1e-6)
 
 
 class Submatrix:

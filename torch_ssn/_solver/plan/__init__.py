@@ -10,6 +10,7 @@ from .structure import matrix_free_patience
 from .thresholds import (
     FIRST_FORECAST,
     FORECAST_GROWTH,
+    FORECAST_HEAD_START,
     FORECAST_HORIZON,
     FORECAST_NEAR,
     FURTHER,
@@ -19,6 +20,7 @@ from .thresholds import (
 __all__ = [
     "FIRST_FORECAST",
     "FORECAST_GROWTH",
+    "FORECAST_HEAD_START",
     "FORECAST_HORIZON",
     "FORECAST_NEAR",
     "FURTHER",

@@ -90,8 +90,11 @@ def plan(task: Task, job: Job) -> Iterator[Leg]:
         if secant_finishes(model, job):
             yield Leg(Secant, 10, {"near": job.tol / SECANT_MARGIN})
         yield from _on_all_or_some_columns(task.replace(start=task.origin()), job)
-    elif submatrix_pays(model, job):
-        yield Leg(PrincipalSubmatrix, 16, {"largest_share": SUBMATRIX_SHARE})
+    elif submatrix_pays(model, task.like, job):
+        rounds = Leg(PrincipalSubmatrix, 16, {"largest_share": SUBMATRIX_SHARE})
+        if len(task.like) > 1 and task.start is None:  # the items that the guess solves can leave
+            yield replace(rounds, steps=1)
+        yield rounds
         yield from _on_all_columns(task.replace(start=task.origin()), job)
     elif products_suffice(model, job):
         yield from _by_products(model, job)

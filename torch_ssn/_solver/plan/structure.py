@@ -23,10 +23,11 @@ from ..stages import (
     ProximalNewton,
     Recession,
 )
-from ..working_sets import has_submatrices
+from ..working_sets import has_submatrices, least_rank
 from .thresholds import (
     FIT_PATIENCE,
     GRAPH_PATIENCE,
+    GUESSED_ORDER,
     HESSIAN_ENTRIES,
     IMAGE_PATIENCE,
     KRYLOV_PER_ADMM,
@@ -62,9 +63,11 @@ def secant_finishes(model: Model, job: Job) -> bool:
     return products_suffice(fit, job) and bool((ball.atom.radius > 0).all())
 
 
-def submatrix_pays(model: Model, job: Job) -> bool:
-    is_outermost = job.method == "auto" and not job.is_within(PrincipalSubmatrix.name)
-    return is_outermost and model.p.shape[-1] >= SUBMATRIX_ORDER and has_submatrices(model)
+def submatrix_pays(model: Model, like: Tensor, job: Job) -> bool:
+    if job.method != "auto" or job.is_within(PrincipalSubmatrix.name) or not has_submatrices(model):
+        return False
+    order = model.p.shape[-1]
+    return order >= SUBMATRIX_ORDER or order >= GUESSED_ORDER and least_rank(model, like) == 1
 
 
 def gram_pays(model: Model, job: Job, columns_per_task: float = math.inf) -> bool:

@@ -15,10 +15,10 @@ from torch import Tensor
 
 from ..._core import dot, eigh, largest, norm, orthonormal_basis, random_like, times
 from ...atoms import Kink
-from ...atoms._internal import anchor, soft_threshold
+from ...atoms._internal import soft_threshold
 from ..job import Job
 from ..model import Iterate, Task
-from ..working_sets import Submatrix, leading_rows, used_rows
+from ..working_sets import Submatrix, leading_rows, least_rank, used_rows
 from .base import Stage
 
 _ROUGH = 1e-3  # the tolerance for as long as rows are found missing
@@ -41,12 +41,7 @@ class PrincipalSubmatrix(Stage):
             self._matrices(v.expand(batch, self.order**2)) for v in (-cast(Tensor, model.c), reach)
         )
         self.S, self.B = ((v + v.mT) / 2 for v in (self.given_S, self.given_B))
-        trace = (
-            self._matrices(anchor(model.p, model.zeros(task.like).x))
-            .diagonal(dim1=1, dim2=2)
-            .sum(-1)
-        )
-        self.rank = math.ceil(float(trace.max()) - 1e-6)
+        self.rank = least_rank(model, task.like)
         self.tol = max(_ROUGH, job.tol / 4)
         self.settled: Tensor | None = None
         if task.start is None:
@@ -111,7 +106,7 @@ def _range(X: Tensor, least: float) -> Tensor:
 def _guess(S: Tensor, B: Tensor, rank: int) -> tuple[Iterate, Tensor | None]:
     """From thresholded power iterations, each on what the earlier ones leave.
 
-    A single vector that has settled is returned too. It is often the solution.
+    At rank 1 the vector is returned too, unless none has settled. It is often the solution.
     """
     excess, left, X = soft_threshold(S, B), S, torch.zeros_like(S)
     strength = S.diagonal(dim1=1, dim2=2) + (
@@ -129,7 +124,7 @@ def _guess(S: Tensor, B: Tensor, rank: int) -> tuple[Iterate, Tensor | None]:
         for step in range(_POWER_STEPS if rank == 1 else _POWER_STEPS // 10):
             previous, u = u, soft_threshold(times(u, left).addcmul_(shift, u), times(u.abs(), B))
             u = torch.where(u.any(-1, keepdim=True), u / norm(u), previous)
-            if is_settled := step % 10 == 9 and bool(norm(u - previous).max() < 1e-11):
+            if step % 10 == 9 and (settled := norm(u - previous) < 1e-11).all():
                 break
         X.baddbmm_(u.unsqueeze(2), u.unsqueeze(1))
         if component + 1 < rank:
@@ -143,7 +138,7 @@ def _guess(S: Tensor, B: Tensor, rank: int) -> tuple[Iterate, Tensor | None]:
             strength = strength.masked_fill(u != 0, -math.inf)
     Y = torch.where(X == 0, S - excess, B * X.sign())
     point = Iterate(X.flatten(1), -Y.flatten(1), X.flatten(1))
-    return point, u if is_settled and rank == 1 else None
+    return point, u if rank == 1 and settled.any() else None
 
 
 def _extended(
