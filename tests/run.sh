@@ -3,4 +3,4 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 source .ci/setup test
-pytest -q -n 2 "$@"
+pytest -q -n 2 --dist worksteal "$@"

@@ -1,6 +1,7 @@
 """Imports point one way, and no package reaches into another."""
 
 import ast
+from functools import cache
 from importlib import import_module
 from importlib.util import resolve_name
 from pathlib import Path
@@ -26,6 +27,7 @@ FRONT_ENDS = ["estimators", "interop"]  # above them all, and with no more than 
 every_package = pytest.mark.parametrize("package", HEIGHT)
 
 
+@cache
 def nodes(part):
     """Of each file of a package or module, beside the file."""
     files = sorted((ROOT / part).rglob("*.py")) or [ROOT / f"{part}.py"]
