@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from conftest import HAS_OLD_CVXPY
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -15,6 +16,8 @@ PAGES = [*ROOT.glob("README.md"), *sorted(ROOT.glob("docs/*.md"))]
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    if HAS_OLD_CVXPY and "interop.cvxpy import" in text:
+        pytest.skip("it needs CVXPY 1.9")
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for block in BLOCK.finditer(text):
