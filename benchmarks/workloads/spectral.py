@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
+from torch_ssn import Solution
 from torch_ssn import functional as F
+from torch_ssn._solver.plan import route
 
 from .. import certified, data
 from ..certified import Certified
@@ -100,7 +105,15 @@ _TIGHT = {
 
 
 def _tight(instance: str, context: Context) -> Case:
-    return _TIGHT[instance](context).case(context, {}, tolerances=(1e-10,), error=1e-8)
+    problem = _TIGHT[instance](context)
+
+    def first_order(*inputs: object, **settings: object) -> Solution:
+        # No setting turns Newton steps off, so the plan is told that they never pay.
+        with patch.object(route, "price_of_newton", lambda _: math.inf):
+            return problem.model(*inputs, **settings)
+
+    alone = replace(problem, model=first_order).solver(context, (1e-10,))
+    return problem.case(context, {"our ADMM": alone}, tolerances=(1e-10,), error=1e-8)
 
 
 # With the degree of x as a homogeneous function of all the inputs together.
@@ -186,7 +199,7 @@ WORKLOADS = [
         "tol = 1e-10: spca-colon at n = 500 and, at rank 3, n = 200; the others as in the "
         "workloads of their names." + _RIGHT.format("1e-8"),
         _tight,
-        [right()],
+        [right(), faster(2, "our ADMM")],
         list(_TIGHT),
     ),
     Workload(

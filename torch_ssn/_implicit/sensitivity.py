@@ -107,11 +107,8 @@ class Sensitivity:
             if self.system.solver.name == "cg":
                 # Digits are dear. The last correction shows how much the rest would change.
                 change = norm(length * direction / units) / norm(solution / units)
-                target = (
-                    (_SLACK * self.accuracy * before / change)
-                    .fmin(self.accuracy * first)
-                    .fmax(least)
-                )
+                enough = (_SLACK * self.accuracy * before / change).fmin(self.accuracy * first)
+                target = enough.fmax(least)
             has_stalled = (size > before / 2) & (size < self.accuracy * first)
             active = active & (size > target) & ~has_stalled
             if not active.any():

@@ -35,10 +35,8 @@ def doubt(model: Model, at: Iterate, reach: Tensor, tol: float) -> Tensor:
         (model.p, at.x, model.pull(at.y, at.x), x_root),
         (model.g, at.z, -at.y, z_root),
     ):
-        step, probe = (
-            root.square(),
-            reach * size * root * random_like(reach, point.shape[-1]).sign(),
-        )
+        step, signs = root.square(), random_like(reach, point.shape[-1]).sign()
+        probe = reach * size * root * signs
         centre = torch.addcmul(point, step, force)
         ahead, middle, behind = (atom.prox(centre + k * probe, step) for k in (1, 0, -1))
         bends.append(norm((ahead + behind - 2 * middle) / root))

@@ -108,7 +108,8 @@ class DouglasRachford(Stage):
             return self.length
 
         lengths, sizes = norm(cut), self.w.count_nonzero(-1).unsqueeze(-1)
-        excess = self.miss = (norm(self.move) / lengths).nan_to_num_(0.0)
+        # Without a force, there is no active set to find.
+        excess = self.miss = (norm(self.move) / lengths).nan_to_num_(0.0, 0.0)
         if self.leeway > 1:
             excess = torch.where(
                 sizes <= _CRAMPED * min(self.model.K.size), excess / self.leeway, excess
