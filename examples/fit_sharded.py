@@ -22,7 +22,7 @@ ROWS, COLUMNS_EACH, NONZEROS, NOISE = 200, 5000, 10, 0.5
 
 def times(A, x):
     """A x, for a sharded A and an x that every process has."""
-    return (A @ DTensor.from_local(x, A.device_mesh)).full_tensor()
+    return (A @ DTensor.from_local(x[:, None], A.device_mesh)).full_tensor()[:, 0]
 
 
 def samples(mesh, truth, seed):

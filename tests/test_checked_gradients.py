@@ -187,16 +187,19 @@ def test_a_kink_within_the_tolerance_is_resolved(gap, method):
     torch.testing.assert_close(found, expected, atol=1e-6, rtol=0)
 
 
+ROUGH = {"tol": 1e-4, "linear_solver": "cg"}  # a factored Newton step would gain more digits
+
+
 def test_only_a_solve_for_a_gradient_goes_further():
     b = photograph(0, 24)
-    plain, tracked = (F.tv_restore(v, 0.03, tol=1e-4) for v in (b, b.clone().requires_grad_()))
+    plain, tracked = (F.tv_restore(v, 0.03, **ROUGH) for v in (b, b.clone().requires_grad_()))
     assert tracked.residual < plain.residual / 10
     assert tracked.solved and len(tracked.trace) > len(plain.trace)
 
 
 def test_backward_warns_if_the_doubt_stays(monkeypatch):
     monkeypatch.setattr(pieces, "allowance_to_settle", lambda *_: (0, 0))
-    solution = F.tv_restore(photograph(0, 24).requires_grad_(), 0.03, tol=1e-4)
+    solution = F.tv_restore(photograph(0, 24).requires_grad_(), 0.03, **ROUGH)
     assert solution.solved
     with pytest.warns(ssn.SolverWarning, match="near a kink"):
         solution.x.square().sum().backward()

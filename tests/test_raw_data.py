@@ -280,7 +280,7 @@ COUPLED = {
     ),
     "slope": (
         lambda A, b: F.slope(A, b, 2, [3, 2, 2, 1, 1, 1]),
-        lambda x: 2 * sum(cp.sum_largest(cp.abs(x), k) for k in (1, 3, 6)),
+        lambda x: 2 * (cp.norm_inf(x) + cp.sum_largest(cp.abs(x), 3) + cp.norm1(x)),
     ),
     "top k": (lambda A, b: F.topk_lasso(A, b, 5, 2), lambda x: 5 * cp.sum_largest(cp.abs(x), 2)),
 }
@@ -345,7 +345,7 @@ def test_moment_rows_whose_columns_differ_by_many_orders(powers, n, layout):
     q, nu = np.full(n, 2.0), 1e4 * n * np.r_[1, np.zeros(len(powers) - 2), -1]
     nu[-1] /= 0.8 ** (powers[-1] - powers[0])
     right = (nu @ A / q).clip(0)
-    Q = np.diag(q) if layout is np.asarray else scipy.sparse.diags_array(q).tocsr()
+    Q = np.diag(q) if layout is np.asarray else scipy.sparse.csr_array(scipy.sparse.diags(q))
     solution = F.qp(Q, np.zeros(n), layout(A), A @ right, A @ right, bounds=(0, None))
     close(solution.objective / (q @ right**2 / 2), 1)
     close(solution.x / right.max(), right / right.max(), 1e-4)

@@ -44,7 +44,7 @@ def test_a_failed_item_keeps_its_place_among_chunks(monkeypatch):
 
 
 N = 30_000  # a dense matrix of this order takes 7 GB
-BAND = scipy.sparse.diags_array([1.0, 0.1], offsets=[0, 1], shape=(N, N)).tocsr()
+BAND = scipy.sparse.csr_array(scipy.sparse.diags([1.0, 0.1], [0, 1], (N, N)))
 
 
 @pytest.mark.parametrize("linear_solver", ["auto", "cg"])

@@ -19,7 +19,7 @@ def singular_values(u: Tensor, unfolding: Unfolding, name: str) -> Tensor:
     def expansion(u: Tensor, left: Tensor, singular: Tensor, right: Tensor) -> Tensor:
         return singular_bends((left, singular, right), unfolding.matrices(change_of(u)))
 
-    matrices = unfolding.matrices(u)
+    matrices = unfolding.matrices(u.clone())  # the FFT of torch 2.7 refuses an expanded tangent
     left, singular, right = svd(matrices.detach())
     linear = singular + ((left.mH @ change_of(matrices)) * right.conj()).sum(-1).real
     return with_second_order(linear, name, expansion, u, left, singular, right)

@@ -143,6 +143,8 @@ class _Led(torch.autograd.Function):
             shard.gradient = None
         if own is None and ctx.needs_input_grad[1]:
             own = torch.zeros_like(local)
+        elif own is not None and own.stride() != local.stride():
+            own = torch.empty_like(local).copy_(own)  # or torch 2.7 replicates it to change that
         return None, own, *(g if g is None else g.to(v.device) for g, v in zip(found, varied))
 
 

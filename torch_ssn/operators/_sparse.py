@@ -202,7 +202,7 @@ def _read(matrix: Any, values: Any, frame: Frame) -> tuple[Pattern, Tensor, bool
     """The pattern, its values (..., nnz), and whether they are those of the transpose."""
     layout, is_torch = _layout(matrix), isinstance(matrix, Tensor)
     batch_shape, (height, width) = tuple(matrix.shape[:-2]), matrix.shape[-2:]
-    if values is None and is_torch and layout == "coo":
+    if values is None and is_torch and layout == "coo" and not matrix.is_coalesced():
         matrix = matrix.coalesce()
     if values is None:
         values = matrix.values() if is_torch else matrix.data
