@@ -40,7 +40,7 @@ def shardable(model: F) -> F:
             return model(_whole(A, "A"), **given)
         _refuse_unsupported(given)
         call = _Call(model, A, given)
-        tensors = _Led.apply(call, call.local, *(given[name] for name in call.varied))
+        tensors = _Led.apply(call, A, *(given[name] for name in call.varied))
         return unpack(call.description, tensors)
 
     return cast(F, wrapper)
@@ -117,13 +117,13 @@ class _Call:
 
 
 class _Led(torch.autograd.Function):
-    """The tensors of a call's result, as functions of this process's shard and the arguments."""
+    """The tensors of a call's result, as functions of A and the other arguments."""
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, local: Tensor, *varied: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, call: _Call, A: Tensor, *varied: Tensor) -> tuple[Tensor, ...]:
         call.description, tensors, ctx.have_gradients = call.shard.lead(call.run)
         ctx.call = call
-        ctx.save_for_backward(local, *varied)  # so that autograd notices a change in place
+        ctx.save_for_backward(A, *varied)  # so that autograd notices a change in place
         ctx.mark_non_differentiable(*(t for t, has in zip(tensors, ctx.have_gradients) if not has))
         return tuple(tensors)
 
@@ -132,7 +132,7 @@ class _Led(torch.autograd.Function):
     def backward(ctx: Any, *incoming: Tensor) -> tuple:
         if torch.is_grad_enabled():
             raise RuntimeError(_ONLY_FIRST_ORDER)
-        (local, *varied), call = ctx.saved_tensors, ctx.call
+        (A, *varied), call = ctx.saved_tensors, ctx.call
         shard, team = call.shard, call.shard.team
         # As in DistributedDataParallel, the loss is the mean of the processes' losses.
         means = [team.total(g / team.size) for g, has in zip(incoming, ctx.have_gradients) if has]
@@ -141,11 +141,19 @@ class _Led(torch.autograd.Function):
             own = shard.gradient
         finally:
             shard.gradient = None
-        if own is None and ctx.needs_input_grad[1]:
-            own = torch.zeros_like(local)
-        elif own is not None and own.stride() != local.stride():
-            own = torch.empty_like(local).copy_(own)  # or torch 2.7 replicates it to change that
-        return None, own, *(g if g is None else g.to(v.device) for g, v in zip(found, varied))
+        of_A = _laid_out(own, A) if ctx.needs_input_grad[1] else None
+        return None, of_A, *(g if g is None else g.to(v.device) for g, v in zip(found, varied))
+
+
+def _laid_out(gradient: Tensor | None, A: Any) -> Tensor:
+    """With A's own strides, since torch 2.7 replicates uneven shards in order to change them."""
+    local = A.to_local()
+    if gradient is None:
+        gradient = torch.zeros_like(local)
+    elif gradient.stride() != local.stride():
+        gradient = torch.empty_like(local).copy_(gradient)
+    layout = {"shape": A.shape, "stride": A.stride(), "run_check": False}
+    return type(A).from_local(gradient, A.device_mesh, A.placements, **layout)
 
 
 def _layout(A: Any) -> tuple[int, int]:
