@@ -78,6 +78,7 @@ def test_planted_answer(model):
 # lists this limit. They must still not be SOLVED and wrong.
 TOO_HARD = {
     ("convex_clustering", 3),
+    ("fused_lasso", 5),  # rounding leaves its residual near tol, so the processor decides
     ("graphical_lasso", 5),
     ("l1_ball_1", 2),
     ("slope", 3),

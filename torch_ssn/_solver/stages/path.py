@@ -12,7 +12,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from ..._core import largest
+from ..._core import dot, largest
 from ..._linalg import DirectSolver, System, build_direct
 from ...atoms._internal import Aim, Barrier, Move, barrier_of
 from ...jacobians import BlockDiagonal, Diagonal, Jacobian
@@ -153,7 +153,11 @@ class Path(Stage):
         self._arrive()
         # If a long step leaves the rows violated beyond the data's rounding, δ has held it back.
         is_held = self.violation > (0.7 * before).maximum(3 * self.job.rounding * self.primal)
-        is_held &= (primal > 0.5) & (self.least_gap > 1e-3 * self.gap)
+        is_held &= self.least_gap > 1e-3 * self.gap
+        # Likewise ρ, if the gap has closed and the force that ρ took up still outweighs it.
+        resisted = dot((self.boost * rho * dP).abs_(), self.P.abs())
+        is_held |= (self.residual < _SPENT * self.job.tol) & (resisted > self.gap)
+        is_held &= primal > 0.5
         self.gains = (self.violation < 0.85 * before) & (
             self.violation > self.job.tol * self.primal
         )
