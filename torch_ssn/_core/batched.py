@@ -45,6 +45,18 @@ class Batched:
         """The part of the batch at the indices `items`."""
         return self.map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, items))
 
+    def where(self: T, condition: Tensor, other: T) -> T:
+        """These items where `condition`, (B, 1), holds, and those of `other` elsewhere."""
+        pairs = zip(self.tensors(), other.tensors())
+        return self.with_tensors([torch.where(condition, mine, theirs) for mine, theirs in pairs])
+
+    def updated(self: T, items: Tensor | None, part: T) -> T:
+        """With `part` in the places `items`; None stands for all."""
+        if items is None:
+            return part
+        pairs = zip(self.tensors(), part.tensors())
+        return self.with_tensors([whole.index_copy(0, items, own) for whole, own in pairs])
+
     def converted(self: T, dtype: torch.dtype) -> T:
         """A copy in another precision."""
         return self.map_tensors(lambda t: t.to(dtype) if t.is_floating_point() else t)
@@ -87,6 +99,10 @@ class Batched:
         if key not in cache:
             cache[key] = compute()
         return cache[key]
+
+    def if_cached(self, key: str) -> Any:
+        """None unless it has been computed."""
+        return vars(self).get("_cache", {}).get(key)
 
 
 def _map(value: Any, function: Callable[[Tensor], Tensor]) -> Any:

@@ -62,9 +62,7 @@ def on_faces(
     dy = _combined(dy, z_pull)
     with torch.enable_grad():
         K = None
-        if (
-            sharded_part(model.K) is not None
-        ):  # no process has K, so its products carry the gradient
+        if sharded_part(model.K) is not None:  # no process has K, so products carry the gradient
             own += [(model.K.forward(dx), lambda: at.y), (model.K.forward(at.x.detach()), dy.neg)]
         elif model.K.cost:
             K = model.K.to_dense(dx[:, :1])

@@ -35,10 +35,6 @@ class Vector(Batched):
         pairs = zip(self.tensors(), step.tensors())
         return self.with_tensors([torch.addcmul(mine, length, theirs) for mine, theirs in pairs])
 
-    def where(self, condition: Tensor, other: Vector) -> Vector:
-        pairs = zip(self.tensors(), other.tensors())
-        return self.with_tensors([torch.where(condition, mine, theirs) for mine, theirs in pairs])
-
 
 @dataclass(eq=False)
 class Steps(Batched):

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._core import Batched, Status
@@ -125,14 +124,3 @@ class Outcome(Batched):
     faces: list[Face] = field(default_factory=list)
     is_exact: bool = False  # every item solves the linear equations of its piece
     in_doubt: int = 0  # items that may lie on another piece than their solutions
-
-    def where(self, condition: Tensor, other: Outcome) -> Outcome:
-        pairs = zip(self.tensors(), other.tensors())
-        return self.with_tensors([torch.where(condition, mine, theirs) for mine, theirs in pairs])
-
-    def updated(self, items: Tensor | None, part: Outcome) -> Outcome:
-        """With `part` in the places `items`; None stands for all."""
-        if items is None:
-            return part
-        pairs = zip(self.tensors(), part.tensors())
-        return self.with_tensors([whole.index_copy(0, items, own) for whole, own in pairs])

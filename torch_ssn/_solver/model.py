@@ -97,7 +97,7 @@ class Iterate(Batched):
     z: Tensor
 
     def where(self, condition: Tensor, other: Iterate) -> Iterate:
-        """These items where `condition`, (B, 1), holds, and those of `other` elsewhere."""
+        """Written out, because every step calls it."""
         pairs = (self.x, other.x), (self.y, other.y), (self.z, other.z)
         return Iterate(*(torch.where(condition, mine, theirs) for mine, theirs in pairs))
 

@@ -209,13 +209,11 @@ class _Walk:
                 own if items is None else (self.best or _untried(self.task)).updated(items, own)
             )
         if self.leg.hands_on:
-            self.handover = point if items is None else self._handover_with(items, point)
+            if items is not None:
+                whole = self.handover or self.task.model.zeros(self.task.like)
+                point = whole.updated(items, point)
+            self.handover = point
         return stay
-
-    def _handover_with(self, items: Tensor, point: Iterate) -> Iterate:
-        whole = self.handover or self.task.model.zeros(self.task.like)
-        pairs = zip(whole.tensors(), point.tensors())
-        return Iterate(*(old.index_copy(0, items, new) for old, new in pairs))
 
 
 def _untried(task: Task) -> Outcome:

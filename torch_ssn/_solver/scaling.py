@@ -57,8 +57,7 @@ class Sizes(Batched):
         return Sizes(least, middle, most, known)
 
     def or_else(self, other: Sizes) -> Sizes:
-        pairs = zip(self.tensors(), other.tensors())
-        return Sizes(*(torch.where(self.known, mine, theirs) for mine, theirs in pairs))
+        return self.where(self.known, other)
 
 
 @dataclass(eq=False)

@@ -73,7 +73,7 @@ def _optimality(
         found, residual, objective = _optimality(part.model, like, part.point, job)
         return found.replace(x=at.x), residual, objective
     test = _Test(model, at, job)
-    if "units" in vars(model).get("_cache", ()) or not model.K.is_dense:
+    if model.if_cached("units") is not None or not model.K.is_dense:
         return test.apply(units_of(model, like))
     # Terms and floors only loosen the test. An exact answer passes without, at a third of the cost.
     point, residual, objective = test.apply(None)

@@ -138,7 +138,7 @@ class Narrow(Full):
         matrix = self.matrix
         if v.dtype != matrix.dtype or self.is_squared:
             is_early = next(self.cached("products", count)) < _PIECEWISE_PRODUCTS
-            if is_early and "wide" not in vars(self)["_cache"] and not is_tracked(v, matrix):
+            if is_early and self.if_cached("wide") is None and not is_tracked(v, matrix):
                 return self._piecewise(v, matrix[0].T if is_transposed else matrix[0])
             matrix = self.to_dense(v).to(v.dtype)
         return times(v, matrix.mT if is_transposed else matrix)

@@ -45,7 +45,6 @@ def allowance_to_settle(found: Outcome, taken: int) -> tuple[int, int]:
 
 def unpacked(model: Model, like: Tensor) -> Model:
     """With small or full sparse matrices stored densely, which saves many small operations."""
-
     if model.mixing is None and isinstance(model.K, Narrow):  # no product will be in float32
         return model.replace(K=BoundDense(model.K.to_dense(like)))
 

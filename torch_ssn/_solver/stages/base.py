@@ -35,7 +35,7 @@ class Stage(Batched, ABC):
     def select(self: S, items: Tensor) -> S:
         """With the model's units, which the test of the remaining items would work out again."""
         part = super().select(items)
-        if (units := vars(self.model).get("_cache", {}).get("units")) is not None:
+        if (units := self.model.if_cached("units")) is not None:
             part.model.cached("units", lambda: units.select(items))
         return part
 
