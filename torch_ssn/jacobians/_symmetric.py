@@ -146,17 +146,24 @@ class _LeadingRows(Factor):
     def congruence(self, d: Tensor) -> Tensor:
         # A column of W is u aᵀ + a uᵀ for a leading vector u, and for two such vectors the form
         # Σ d ∘ (u aᵀ + a uᵀ) ∘ (v bᵀ + b vᵀ) is aᵀ(diag(d (u ∘ v)) + d ∘ v uᵀ)b, times two.
-        basis, (rank, order) = self.root.basis[:, 0], self.root.weights.shape[-2:]
+        basis, weights = self.root.basis[:, 0], self.root.weights[:, 0]
+        rank, order = weights.shape[-2:]
         d = d.unflatten(-1, (order, order))
-        d, leading = d + d.mT, basis[..., :rank].mT
-        u, v = leading[:, :, None], leading[:, None, :]
-        forms = d[:, None, None] * v[..., :, None] * u[..., None, :]
-        forms.diagonal(dim1=-2, dim2=-1).add_((u * v) @ d[:, None])
-        forms = torch.einsum("bijkl,bln->bijkn", forms, basis)
-        forms = torch.einsum("bijkn,bkm->jnbim", forms, basis)
-        half = self._weigh(forms.flatten(0, 1).unsqueeze(-3)).flatten(-3)
-        both = self._weigh(half.transpose(0, 2).unflatten(-1, (1, rank, order)))
-        return both.flatten(-3).transpose(0, 1).contiguous()
+        d, leading = d + d.mT, basis[..., :rank]
+        weights = _with_diagonal(weights, torch.full_like(weights[..., 0], 0.5)).unsqueeze(1)
+        columns, weighted = basis.unsqueeze(2) * weights, leading.unsqueeze(-1) * weights
+        whole = d.new_empty(len(columns), self.width, self.width)
+        for k in range(rank):  # a row of blocks up to the diagonal, and its mirror image
+            scaled, start, stop = d * leading[:, None, :, k], k * order, (k + 1) * order
+            forms = columns[:, :, : k + 1] * (scaled @ leading[..., : k + 1]).unsqueeze(-1)
+            forms.addcmul_(weighted[:, :, : k + 1], (scaled @ basis).unsqueeze(2))
+            blocks = columns[:, :, k].mT @ forms.flatten(2)
+            whole[:, start:stop, :stop] = blocks
+            whole[:, :start, start:stop] = blocks[..., :start].mT
+        for side in (whole, whole.mT):  # the diagonal of UᵀHU goes through `inner`
+            diagonal = side[..., :: order + 1].transpose(0, 1)
+            diagonal.copy_(self.root.inner.apply(diagonal))
+        return whole
 
     def _weigh(self, rows: Tensor) -> Tensor:
         return _with_diagonal(self.root.weights * rows, self.root._apply_inner(rows) / 2)
