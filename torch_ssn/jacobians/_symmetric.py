@@ -128,7 +128,7 @@ class _LeadingRows(Factor):
         self.width = matrix.weights[0].numel()
         _, blocks, rank, order = matrix.weights.shape
         if blocks == 1:
-            self.congruence_cost = rank**2 * order**2 * (2 * order + 100)
+            self.congruence_cost = rank * order**2 * ((rank + 3) * order / 2 + 100 * rank)
 
     def expand(self, s: Tensor) -> Tensor:
         rows = s.unflatten(-1, self.root.weights.shape[1:])
