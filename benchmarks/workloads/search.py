@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -45,9 +46,11 @@ def _case(penalties: int, name: str, context: Context) -> Case:
     @cache
     def finest() -> float:
         ratios, count = ([1.0], 200) if penalties == 1 else (_RATIOS, 100)
-        return held_out(
-            ElasticNetCV(l1_ratio=ratios, alphas=count, eps=depth, cv=folds, max_iter=5000)
-        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # thousands, from the far ends of its paths
+            return held_out(
+                ElasticNetCV(l1_ratio=ratios, alphas=count, eps=depth, cv=folds, max_iter=5000)
+            )
 
     def check(error: float) -> Verdict:
         excess = error / finest() - 1
