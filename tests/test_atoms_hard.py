@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import isotonic_regression
+from sklearn.isotonic import isotonic_regression
 
 from torch_ssn import atoms
 from torch_ssn.atoms import _runs
@@ -26,7 +26,7 @@ def signals(rng, n):
 def naive_sorted(u, weights):
     order = np.argsort(-abs(u))
     x = np.empty_like(u)
-    x[order] = isotonic_regression(abs(u)[order] - weights, increasing=False).x.clip(0)
+    x[order] = isotonic_regression(abs(u)[order] - weights, increasing=False).clip(0)
     return np.sign(u) * x
 
 

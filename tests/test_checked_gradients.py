@@ -168,6 +168,16 @@ def test_sparse_pca_of_learned_features(name, seed):
     assert error(name, seed, [torch.float64]) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_at_degenerate_solutions_all_gradients_are_of_one_piece(seed):
+    """Scaling S and lam alike changes nothing, whichever side of a kink rounding picks."""
+    S = torch.stack([features(seed).T.cov() * (1 + k / 7) for k in range(4)]).requires_grad_()
+    lam = (0.005 * (1 + torch.arange(4).to(S) / 7)).requires_grad_()
+    x = F.sparse_pca(S, lam, rank=5, tol=1e-10).x
+    in_S, in_lam = torch.autograd.grad(x, (S, lam), noise(seed, *x.shape))
+    torch.testing.assert_close(in_lam * lam, -(in_S * S).sum((1, 2)), atol=1e-5, rtol=1e-5)
+
+
 def near_a_kink(gap, **settings):
     """A Lasso whose last entry is `gap` from leaving 0, and the true derivative of that entry."""
     A = noise(0, 30, 12)

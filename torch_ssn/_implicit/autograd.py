@@ -38,7 +38,7 @@ from .._solver import (
     used_submatrix,
 )
 from .faces import on_faces
-from .sensitivity import Sensitivity, conditions, unpack
+from .sensitivity import Sensitivity, arguments_at, conditions, unpack
 from .support import solve_on_support
 
 
@@ -76,10 +76,11 @@ class _Setting:
     def site(
         self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
     ) -> _Site:
-        def metric(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
+        def constants(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
             like = torch.zeros_like(x[:, :1])
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
-            return lengthened(model, metric_for(model, like, at), at).tensors()
+            metric = lengthened(model, metric_for(model, like, at), at)
+            return [*arguments_at(model, metric, at), *metric.tensors()]
 
         if self.in_doubt:
             warn(
@@ -87,10 +88,11 @@ class _Setting:
                 "near a kink, and were not solved far enough to tell on which side. Try a smaller "
                 "tol, with a higher max_iter or time_limit."
             )
-        found = Kernel(metric, own=frozenset([1, 2]))(*(t.detach() for t in (x, y, z, *theta)))
+        kernel = Kernel(constants, own=frozenset([1, 2]))
+        u, s, *found = kernel(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
         model, usable = self.model.with_tensors(theta), status < Status.INFEASIBLE
-        return _Site(torch.cat([x, y, z], -1), model, Metric(*found), usable, accuracy)
+        return _Site(torch.cat([x, y, z], -1), model, Metric(*found), (u, s), usable, accuracy)
 
 
 @dataclass(eq=False)
@@ -100,18 +102,19 @@ class _Site(Batched):
     w: Tensor
     model: Model
     metric: Metric
+    pinned: tuple[Tensor, Tensor]
     usable: Tensor  # items without a solution have zero derivatives
     accuracy: Tensor
 
     def conditions(self, *tensors: Tensor) -> tuple[Tensor]:
         site = self.with_tensors(tensors)
-        return (conditions(site.model, site.metric, site.w),)
+        return (conditions(site.model, site.metric, site.w, site.pinned),)
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         """(∂R/∂w)⁻¹ rhs, or the same with the transpose."""
         if not (self.model.g.quadratic and (patience := matrix_free_patience(self.model))):
             return self._solve_in_chunks(rhs, transposed)
-        point = self.model, self.metric, self.w, self.accuracy
+        point = self.model, self.metric, self.pinned[0], self.accuracy
         result, left = solve_on_support(*point, rhs, transposed, patience)
         if len(left):
             result[left] = self.select(left)._solve_in_chunks(rhs[left], transposed)
@@ -121,7 +124,8 @@ class _Site(Batched):
         results = []
         for items in chunks(self.model, rhs):
             part, own = (self, rhs) if items is None else (self.select(items), rhs[items])
-            system = Sensitivity(part.model, part.metric, part.w, part.accuracy)
+            u, s = (v.expand(len(own), -1) for v in part.pinned)  # vmap may leave them shared
+            system = Sensitivity(part.model, part.metric, part.w, (u, s), part.accuracy)
             results.append(system.solve_transposed(own) if transposed else system.solve(own))
         return results[0] if len(results) == 1 else torch.cat(results)
 

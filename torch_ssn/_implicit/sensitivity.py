@@ -6,7 +6,17 @@ import torch
 from torch import Tensor
 
 from .._core import dot, largest, norm, warn
-from .._solver import Iterate, Metric, Model, NewtonSystem, Steps, Vector, apply_Q, evaluate_at
+from .._solver import (
+    Iterate,
+    Metric,
+    Model,
+    NewtonSystem,
+    Steps,
+    Vector,
+    apply_Q,
+    evaluate,
+    prox_arguments,
+)
 from ..atoms._internal import traced
 
 _MAX_REFINEMENTS = 20
@@ -19,11 +29,21 @@ def unpack(model: Model, w: Tensor) -> Iterate:
     return Iterate(*w.split_with_sizes((n, m, m), -1))
 
 
-def conditions(model: Model, metric: Metric, w: Tensor) -> Tensor:
+def arguments_at(model: Model, metric: Metric, at: Iterate) -> tuple[Tensor, Tensor]:
+    """Those of the two proxes in R.
+
+    A degenerate solution lies at kinks, where rounding picks the piece. ∂R/∂w and ∂R/∂θ must be
+    those of one piece, so both are taken at the same copy of these, which is called `pinned`.
+    """
+    return prox_arguments(at, Steps.of(metric, at.x.new_ones(1, 1)), model.pull(at.y, at.x))
+
+
+def conditions(model: Model, metric: Metric, w: Tensor, pinned: tuple[Tensor, Tensor]) -> Tensor:
     """R(w), for autograd: F with v = x, and with Kx − z in place of KX − Z."""
     at, steps = unpack(model, w), Steps.of(metric, w.new_ones(1, 1))
-    X = traced(model.p).prox(at.x + steps.x * model.pull(at.y, at.x), steps.x)
-    Z = traced(model.g).prox(at.z - steps.z * at.y, steps.z)
+    moving = prox_arguments(at, steps, model.pull(at.y, at.x))
+    u, s = (value + (own - own.detach()) for value, own in zip(pinned, moving))
+    X, Z = traced(model.p).prox(u, steps.x), traced(model.g).prox(s, steps.z)
     return torch.cat([(at.x - X) / steps.x, model.K.forward(at.x) - at.z, (at.z - Z) / steps.z], -1)
 
 
@@ -34,10 +54,18 @@ class Sensitivity:
     against J itself, which removes the bias of τ.
     """
 
-    def __init__(self, model: Model, metric: Metric, w: Tensor, accuracy: Tensor) -> None:
+    def __init__(
+        self,
+        model: Model,
+        metric: Metric,
+        w: Tensor,
+        pinned: tuple[Tensor, Tensor],
+        accuracy: Tensor,
+    ) -> None:
         self.model, self.metric, self.accuracy = model, metric, accuracy
         one = torch.ones_like(w[:, :1])
-        self.point = evaluate_at(model, metric, unpack(model, w))
+        at, steps = Vector.at(model, unpack(model, w)), Steps.of(metric, one)
+        self.point = evaluate(model, at, steps, arguments=pinned)
         tau = one * torch.finfo(w.dtype).eps ** 0.375
         self.system = NewtonSystem(model, metric, self.point, 1 / (1 + tau), tau)
 

@@ -19,7 +19,7 @@ _ROUND = 25  # steps between two residuals in full precision
 def solve_on_support(
     model: Model,
     metric: Metric,
-    w: Tensor,
+    pinned: Tensor,
     accuracy: Tensor,
     rhs: Tensor,
     transposed: bool,
@@ -27,11 +27,12 @@ def solve_on_support(
 ) -> tuple[Tensor, Tensor]:
     """(∂R/∂w)⁻¹rhs, or the same with the transpose, and the items where that failed.
 
-    An item fails when `patience` steps do not halve its residual, as where x is not unique.
+    `pinned` is the argument of p's prox. An item fails when `patience` steps do not halve its
+    residual, as where x is not unique.
     """
-    at, r, K = unpack(model, w), unpack(model, rhs), model.K
-    steps, curvature = Steps.of(metric, w.new_ones(1, 1)), cast(Tensor, model.g.curvature())
-    system = _System(model, steps.x, torch.addcmul(at.x, steps.x, model.pull(at.y, at.x)))
+    r, K = unpack(model, rhs), model.K
+    steps, curvature = Steps.of(metric, rhs.new_ones(1, 1)), cast(Tensor, model.g.curvature())
+    system = _System(model, steps.x, pinned.expand_as(r.x))
     stiffness = 1 + steps.z * curvature  # the inverse of g's Jacobian
     if transposed:
         force = curvature * r.y - r.z

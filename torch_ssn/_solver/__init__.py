@@ -1,6 +1,6 @@
 """The solver: `plan` chooses stages, `run` takes them, and `stopping` judges their points."""
 
-from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate_at
+from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate, prox_arguments
 from .job import TRACE_HEADER, Outcome, StageRecord
 from .model import Iterate, Model, Task
 from .plan import SUBMATRIX_SHARE, chunks, matrix_free_patience, mixing_for
@@ -30,7 +30,7 @@ __all__ = [
     "apply_Q",
     "check_keywords",
     "chunks",
-    "evaluate_at",
+    "evaluate",
     "has_submatrices",
     "lengthened",
     "matrix_free_patience",
@@ -38,6 +38,7 @@ __all__ = [
     "minimize",
     "mixing_for",
     "precision",
+    "prox_arguments",
     "sides_of",
     "slopes_of",
     "used_submatrix",

@@ -76,11 +76,22 @@ class Point(Batched):
         return self.w.replace(x=x, z=z)
 
 
-def evaluate(model: Model, w: Vector, steps: Steps, pull: Tensor | None = None) -> Point:
+def prox_arguments(w: Vector | Iterate, steps: Steps, pull: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.addcmul(w.x, steps.x, pull), torch.addcmul(w.z, steps.z, w.y, value=-1)
+
+
+def evaluate(
+    model: Model,
+    w: Vector,
+    steps: Steps,
+    pull: Tensor | None = None,
+    arguments: tuple[Tensor, Tensor] | None = None,
+) -> Point:
     if pull is None:
         pull = model.pull(w.y, w.v)
-    X, D = model.p.linearize(torch.addcmul(w.x, steps.x, pull), steps.x)
-    Z, G = model.g.linearize(torch.addcmul(w.z, steps.z, w.y, value=-1), steps.z)
+    u, s = arguments or prox_arguments(w, steps, pull)
+    X, D = model.p.linearize(u, steps.x)
+    Z, G = model.g.linearize(s, steps.z)
     KX = model.K.forward(X)
     lag = None if w.v is None else w.v - X
     F = Vector(KX - Z, lag, (w.x - X) / steps.x, (w.z - Z) / steps.z)
