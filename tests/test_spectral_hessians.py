@@ -53,9 +53,10 @@ def check_hessian(function, *at, h=1e-5, tol=1e-5):
         ahead, behind = (gradient(function, [v.requires_grad_() for v in own]) for own in points)
         return [(one - other) / (2 * h) for one, other in zip(ahead, behind)]
 
-    expected = difference(h)
     if tol < 1e-6:  # a step splits ties by h, which costs eps/h², so extrapolate from longer ones
         expected = [(4 * near - far) / 3 for near, far in zip(*map(difference, (1e-4, 2e-4)))]
+    else:
+        expected = difference(h)
     assert_close(hessian_times(function, at, moves), expected, atol=tol, rtol=tol)
 
 

@@ -29,6 +29,7 @@ from .._solver import (
     Metric,
     Model,
     Outcome,
+    Steps,
     Submatrix,
     chunks,
     has_submatrices,
@@ -80,7 +81,8 @@ class _Setting:
             like = torch.zeros_like(x[:, :1])
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
             metric = lengthened(model, metric_for(model, like, at), at)
-            return [*arguments_at(model, metric, at), *metric.tensors()]
+            steps = Steps.of(metric, x.new_ones(1, 1))
+            return [*arguments_at(model, steps, at), *metric.tensors()]
 
         if self.in_doubt:
             warn(
@@ -124,8 +126,8 @@ class _Site(Batched):
         results = []
         for items in chunks(self.model, rhs):
             part, own = (self, rhs) if items is None else (self.select(items), rhs[items])
-            u, s = (v.expand(len(own), -1) for v in part.pinned)  # vmap may leave them shared
-            system = Sensitivity(part.model, part.metric, part.w, (u, s), part.accuracy)
+            pinned = [v.expand(len(own), -1) for v in part.pinned]  # vmap may leave them shared
+            system = Sensitivity(part.model, part.metric, pinned, part.accuracy)
             results.append(system.solve_transposed(own) if transposed else system.solve(own))
         return results[0] if len(results) == 1 else torch.cat(results)
 

@@ -2,21 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._core import dot, largest, norm, warn
-from .._solver import (
-    Iterate,
-    Metric,
-    Model,
-    NewtonSystem,
-    Steps,
-    Vector,
-    apply_Q,
-    evaluate,
-    prox_arguments,
-)
+from .._solver import Iterate, Metric, Model, NewtonSystem, Piece, Steps, Vector, apply_Q
 from ..atoms._internal import traced
 
 _MAX_REFINEMENTS = 20
@@ -29,19 +21,20 @@ def unpack(model: Model, w: Tensor) -> Iterate:
     return Iterate(*w.split_with_sizes((n, m, m), -1))
 
 
-def arguments_at(model: Model, metric: Metric, at: Iterate) -> tuple[Tensor, Tensor]:
+def arguments_at(model: Model, steps: Steps, at: Iterate) -> tuple[Tensor, Tensor]:
     """Those of the two proxes in R.
 
     A degenerate solution lies at kinks, where rounding picks the piece. ∂R/∂w and ∂R/∂θ must be
     those of one piece, so both are taken at the same copy of these, which is called `pinned`.
     """
-    return prox_arguments(at, Steps.of(metric, at.x.new_ones(1, 1)), model.pull(at.y, at.x))
+    pull = model.pull(at.y, at.x)
+    return torch.addcmul(at.x, steps.x, pull), torch.addcmul(at.z, steps.z, at.y, value=-1)
 
 
 def conditions(model: Model, metric: Metric, w: Tensor, pinned: tuple[Tensor, Tensor]) -> Tensor:
     """R(w), for autograd: F with v = x, and with Kx − z in place of KX − Z."""
     at, steps = unpack(model, w), Steps.of(metric, w.new_ones(1, 1))
-    moving = prox_arguments(at, steps, model.pull(at.y, at.x))
+    moving = arguments_at(model, steps, at)
     u, s = (value + (own - own.detach()) for value, own in zip(pinned, moving))
     X, Z = traced(model.p).prox(u, steps.x), traced(model.g).prox(s, steps.z)
     return torch.cat([(at.x - X) / steps.x, model.K.forward(at.x) - at.z, (at.z - Z) / steps.z], -1)
@@ -55,23 +48,21 @@ class Sensitivity:
     """
 
     def __init__(
-        self,
-        model: Model,
-        metric: Metric,
-        w: Tensor,
-        pinned: tuple[Tensor, Tensor],
-        accuracy: Tensor,
+        self, model: Model, metric: Metric, pinned: Sequence[Tensor], accuracy: Tensor
     ) -> None:
         self.model, self.metric, self.accuracy = model, metric, accuracy
-        one = torch.ones_like(w[:, :1])
-        at, steps = Vector.at(model, unpack(model, w)), Steps.of(metric, one)
-        self.point = evaluate(model, at, steps, arguments=pinned)
-        tau = one * torch.finfo(w.dtype).eps ** 0.375
-        self.system = NewtonSystem(model, metric, self.point, 1 / (1 + tau), tau)
+        u, s = pinned
+        one = torch.ones_like(u[:, :1])
+        steps = Steps.of(metric, one)
+        self.piece = Piece(
+            steps, model.p.linearize(u, steps.x)[1], model.g.linearize(s, steps.z)[1]
+        )
+        tau = one * torch.finfo(u.dtype).eps ** 0.375
+        self.system = NewtonSystem(model, metric, self.piece, 1 / (1 + tau), tau)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻¹ rhs."""
-        r, steps = unpack(self.model, rhs), self.point.steps
+        r, steps = unpack(self.model, rhs), self.piece.steps
         lag = steps.x * r.x
         y = r.y - self.model.K.forward(lag) + steps.z * r.z
         d = self._refine(Vector(y, None if self.model.Q is None else lag, r.x, r.z))
@@ -86,12 +77,12 @@ class Sensitivity:
         return torch.cat([du, -d.y, ds], -1)
 
     def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
-        steps, turn, bend = self.point.steps, self.model.K.adjoint(d.y), apply_Q(self.model, d.v)
+        steps, turn, bend = self.piece.steps, self.model.K.adjoint(d.y), apply_Q(self.model, d.v)
         return d.x + steps.x * (turn if bend is None else turn - bend), d.z - steps.z * d.y
 
     def _jacobian_times(self, d: Vector) -> Vector:
-        (du, ds), steps = self._prox_arguments(d), self.point.steps
-        dX, dZ = self.point.D.apply(du), self.point.G.apply(ds)
+        (du, ds), steps = self._prox_arguments(d), self.piece.steps
+        dX, dZ = self.piece.D.apply(du), self.piece.G.apply(ds)
         lag = None if d.v is None else d.v - dX
         return Vector(
             self.model.K.forward(dX) - dZ, lag, (d.x - dX) / steps.x, (d.z - dZ) / steps.z

@@ -1,6 +1,6 @@
 """The solver: `plan` chooses stages, `run` takes them, and `stopping` judges their points."""
 
-from .equation import NewtonSystem, Steps, Vector, apply_Q, evaluate, prox_arguments
+from .equation import NewtonSystem, Piece, Steps, Vector, apply_Q
 from .job import TRACE_HEADER, Outcome, StageRecord
 from .model import Iterate, Model, Task
 from .plan import SUBMATRIX_SHARE, chunks, matrix_free_patience, mixing_for
@@ -18,6 +18,7 @@ __all__ = [
     "Model",
     "NewtonSystem",
     "Outcome",
+    "Piece",
     "SETTING_NAMES",
     "SUBMATRIX_SHARE",
     "Settings",
@@ -30,7 +31,6 @@ __all__ = [
     "apply_Q",
     "check_keywords",
     "chunks",
-    "evaluate",
     "has_submatrices",
     "lengthened",
     "matrix_free_patience",
@@ -38,7 +38,6 @@ __all__ = [
     "minimize",
     "mixing_for",
     "precision",
-    "prox_arguments",
     "sides_of",
     "slopes_of",
     "used_submatrix",

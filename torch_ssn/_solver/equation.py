@@ -52,16 +52,22 @@ class Steps(Batched):
 
 
 @dataclass(eq=False)
-class Point(Batched):
+class Piece(Batched):
+    """The Jacobians of the two proxes, which are all that J needs of a point."""
+
+    steps: Steps
+    D: Jacobian
+    G: Jacobian
+
+
+@dataclass(eq=False)
+class Point(Piece):
     """F at w, with what its evaluation yields."""
 
     w: Vector
-    steps: Steps
     pull: Tensor  # Kᵀy − Qv − c
     X: Tensor
     Z: Tensor
-    D: Jacobian
-    G: Jacobian
     KX: Tensor
     F: Vector
     F_v: Tensor | None  # Q(v − X)
@@ -76,26 +82,15 @@ class Point(Batched):
         return self.w.replace(x=x, z=z)
 
 
-def prox_arguments(w: Vector | Iterate, steps: Steps, pull: Tensor) -> tuple[Tensor, Tensor]:
-    return torch.addcmul(w.x, steps.x, pull), torch.addcmul(w.z, steps.z, w.y, value=-1)
-
-
-def evaluate(
-    model: Model,
-    w: Vector,
-    steps: Steps,
-    pull: Tensor | None = None,
-    arguments: tuple[Tensor, Tensor] | None = None,
-) -> Point:
+def evaluate(model: Model, w: Vector, steps: Steps, pull: Tensor | None = None) -> Point:
     if pull is None:
         pull = model.pull(w.y, w.v)
-    u, s = arguments or prox_arguments(w, steps, pull)
-    X, D = model.p.linearize(u, steps.x)
-    Z, G = model.g.linearize(s, steps.z)
+    X, D = model.p.linearize(torch.addcmul(w.x, steps.x, pull), steps.x)
+    Z, G = model.g.linearize(torch.addcmul(w.z, steps.z, w.y, value=-1), steps.z)
     KX = model.K.forward(X)
     lag = None if w.v is None else w.v - X
     F = Vector(KX - Z, lag, (w.x - X) / steps.x, (w.z - Z) / steps.z)
-    return Point(w, steps, pull, X, Z, D, G, KX, F, apply_Q(model, lag))
+    return Point(steps, D, G, w, pull, X, Z, KX, F, apply_Q(model, lag))
 
 
 def evaluate_at(model: Model, metric: Metric, at: Iterate, sigma: Tensor | None = None) -> Point:
@@ -125,7 +120,7 @@ class NewtonSystem:
         self,
         model: Model,
         metric: Metric,
-        point: Point,
+        point: Piece,
         theta: Tensor,
         tau_y: Tensor,
         is_hard: bool = False,
@@ -150,7 +145,7 @@ class NewtonSystem:
 
 
 def _reduced(
-    model: Model, metric: Metric, point: Point, theta: Tensor, tau_y: Tensor
+    model: Model, metric: Metric, point: Piece, theta: Tensor, tau_y: Tensor
 ) -> tuple[System, Jacobian]:
     """The system in dX and dy, and Ḡ over the metric."""
 
