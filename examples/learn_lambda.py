@@ -20,11 +20,13 @@ class Diabetes:
     """Five cross-validation folds as one batch of problems, and patients held out from them all."""
 
     def __init__(self):
-        X, y = load_diabetes(return_X_y=True, as_frame=True)
+        patients = load_diabetes()
+        X, y = patients.data, patients.target
         products = PolynomialFeatures(interaction_only=True, include_bias=False).fit(X)
-        self.names = np.char.replace(products.get_feature_names_out().astype(str), " ", " × ")
+        names = products.get_feature_names_out(patients.feature_names)
+        self.names = np.char.replace(names.astype(str), " ", " × ")
         A, A_test, b, b_test = train_test_split(
-            products.transform(X), y.to_numpy(), train_size=300, random_state=0
+            products.transform(X), y, train_size=300, random_state=0
         )
         scaler = StandardScaler().fit(A)
         A, A_test = (torch.tensor(scaler.transform(part)) for part in (A, A_test))

@@ -58,6 +58,14 @@ def test_learn_lambda(figures):
     assert errors[-1] < figures["grid"].median()
 
 
+def test_the_first_example_runs_without_pandas(plot, tmp_path, monkeypatch):
+    """The README runs it with the `examples` extra, which does not install pandas."""
+    (tmp_path / "pandas.py").write_text("raise ModuleNotFoundError(name='pandas')")
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    script = [FOLDER / "learn_lambda.py", "--quick", "--out", plot]
+    subprocess.run([sys.executable, *script], check=True, timeout=120)
+
+
 def test_learn_portfolio(figures):
     assert figures["end to end"].mean() < figures["two-stage"].mean()
     # Nobody does better than the portfolio that knows the true means.
