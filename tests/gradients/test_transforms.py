@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from test_atoms import CASES
+from atom_cases import CASES
 from torch.autograd import gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
 from torch.testing import assert_close

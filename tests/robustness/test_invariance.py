@@ -4,7 +4,8 @@ Each instance has a planted answer. It is rescaled by up to 1e±8, given an inac
 repeated rows and columns and offsets, rounded to float32 or made sparse. SOLVED must be right in
 the first units, and within 1e±6 the status must be SOLVED. For a long run:
 
-    python tests/test_invariance.py --seeds 0:200 [--models lasso qp] [--time-limit 5] [-v]
+    PYTHONPATH=tests/helpers python tests/robustness/test_invariance.py --seeds 0:200
+        [--models lasso qp] [--time-limit 5] [-v]
 
 To study a failure, leave transformations out with `--only`, or call
 

@@ -125,4 +125,4 @@ F.fused_lasso(A, b, lam, lam).x.sum().backward()
 F.sparse_pca(A.T @ A, lam).x.sum().backward()
 assert lam.grad is not None and ("sympy" in sys.modules) == before
 """
-    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[1])
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=Path(__file__).parents[2])

@@ -111,7 +111,7 @@ REACHES = {
 def test_every_stage_has_a_problem_here_and_a_row_in_the_docs():
     exported = [getattr(stages, name) for name in stages.__all__]
     names = {stage.name for stage in exported if hasattr(stage, "name")}
-    folder, page = Path(stages.__file__).parent, Path(__file__).parents[1] / "docs/method.md"
+    folder, page = Path(stages.__file__).parent, Path(__file__).parents[2] / "docs/method.md"
     source = "".join(file.read_text(encoding="utf-8") for file in folder.rglob("*.py"))
     table = page.read_text(encoding="utf-8").split("## The plan")[1].split("\n\n")[2]
     assert names == set(re.findall(r'^    name = "(.+)"', source, re.MULTILINE)) == set(REACHES)
