@@ -13,7 +13,7 @@ import torch
 
 from torch_ssn import Solution
 from torch_ssn import functional as F
-from torch_ssn._solver.plan import route
+from torch_ssn._solver import routes
 
 from .. import certified, data
 from ..certified import Certified
@@ -109,7 +109,7 @@ def _tight(instance: str, context: Context) -> Case:
 
     def first_order(*inputs: object, **settings: object) -> Solution:
         # No setting turns Newton steps off, so the plan is told that they never pay.
-        with patch.object(route, "price_of_newton", lambda _: math.inf):
+        with patch.object(routes, "cost_of_newton", lambda _: math.inf):
             return problem.model(*inputs, **settings)
 
     alone = replace(problem, model=first_order).solver(context, (1e-10,))

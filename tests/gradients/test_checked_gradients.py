@@ -9,7 +9,7 @@ from sklearn.datasets import load_diabetes, load_digits, load_iris
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
-from torch_ssn._solver import pieces
+from torch_ssn._solver import refinement
 
 
 @cache
@@ -208,7 +208,7 @@ def test_only_a_solve_for_a_gradient_goes_further():
 
 
 def test_backward_warns_if_the_doubt_stays(monkeypatch):
-    monkeypatch.setattr(pieces, "allowance_to_settle", lambda *_: (0, 0))
+    monkeypatch.setattr(refinement, "allowance_to_refine", lambda *_: (0, 0))
     solution = F.tv_restore(photograph(0, 24).requires_grad_(), 0.03, **ROUGH)
     assert solution.solved
     with pytest.warns(ssn.SolverWarning, match="near a kink"):

@@ -118,7 +118,7 @@ def test_sieved_sparse_pca_has_a_certificate_and_matches_the_whole(lam, rank, mo
     solution = F.sparse_pca(S, lam, rank=rank, tol=1e-8)
     X, Y = solution.x.numpy(), solution.duals[0].numpy().clip(-lam, lam)
     close(lam * abs(X).sum() - np.vdot(S, X), -np.linalg.eigvalsh(S - Y)[-rank:].sum(), 1e-6)
-    monkeypatch.setattr(plan.route, "submatrix_pays", lambda *_: False)
+    monkeypatch.setattr(plan, "GUESSED_ORDER", 10**9)
     whole = F.sparse_pca(S, lam, rank=rank, tol=1e-8)
     assert route(solution)[0] == "submatrix" and "submatrix" not in route(whole)
     if lam >= 0.2:  # with less, the solution has too many rows, and the stage gives up

@@ -7,7 +7,7 @@ from instances import INSTANCES, targets, weighed_sum
 from support import close
 
 from torch_ssn import functional as F
-from torch_ssn._solver import plan, run
+from torch_ssn._solver import loop, resources
 
 
 @pytest.mark.parametrize("name", ["lasso", "sparse", "qp", "conic", "sparse_pca"])
@@ -20,21 +20,21 @@ def test_chunks_change_nothing(name, monkeypatch):
         return torch.cat([x.flatten(), torch.autograd.grad(weighed_sum(x), b)[0].flatten()])
 
     def counted(*arguments):
-        pieces = plan.chunks(*arguments)
+        pieces = resources.chunks(*arguments)
         counts.append(len(pieces))
         return pieces
 
     counts = []
-    monkeypatch.setattr(run, "chunks", counted)
+    monkeypatch.setattr(loop, "chunks", counted)
     whole = step()
     assert max(counts) == 1
-    monkeypatch.setattr(plan.resources, "CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(resources, "CHUNK_ENTRIES", 1)
     close(step(), whole)
     assert max(counts) == 5
 
 
 def test_a_failed_item_keeps_its_place_among_chunks(monkeypatch):
-    monkeypatch.setattr(plan.resources, "CHUNK_ENTRIES", 1)
+    monkeypatch.setattr(resources, "CHUNK_ENTRIES", 1)
     upper = torch.tensor([[3.0], [0.0], [1.5]], requires_grad=True)
     solution = F.qp([[1.0]], [-2.0], [[1.0]], 1, upper, on_failure="ignore")
     solution.x.sum().backward()

@@ -36,7 +36,7 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_sieving_changes_nothing(call, monkeypatch):
-    monkeypatch.setattr(plan.route, "SIEVE_COLUMNS", 10**9)
+    monkeypatch.setattr(plan, "SIEVE_COLUMNS", 10**9)
     whole = call()
     monkeypatch.undo()
     sieved = call()

@@ -1,5 +1,6 @@
 """What every layer stands on: batches, checked inputs, and living under autograd."""
 
+from .autograd_node import AutogradNode, moving_arguments, pull_back, pullback, pushforward
 from .batched import Batched
 from .binding import (
     ENTRYWISE,
@@ -54,7 +55,6 @@ from .inputs import (
     value_range,
     whole_numbers,
 )
-from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
 from .memory import check_fits
 from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, warn
@@ -71,11 +71,11 @@ from .transforms import (
 )
 
 __all__ = [
+    "AutogradNode",
     "Batched",
     "ENTRYWISE",
     "Frame",
     "Input",
-    "Kernel",
     "MATRIX",
     "Parametrized",
     "SCALAR",

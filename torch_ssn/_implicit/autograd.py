@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from .._core import (
+    AutogradNode,
     Batched,
-    Kernel,
     Status,
     is_plain_autograd,
     is_transformed,
@@ -24,21 +24,21 @@ from .._core import (
 )
 from .._solver import (
     SUBMATRIX_SHARE,
-    Face,
+    ActiveSetFactor,
     Iterate,
     Metric,
     Model,
     Outcome,
+    PenalisedFantope,
     Steps,
     Submatrix,
     chunks,
-    has_submatrices,
     lengthened,
     matrix_free_patience,
     metric_for,
     used_submatrix,
 )
-from .faces import on_faces
+from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
 from .support import solve_on_support
 
@@ -53,16 +53,16 @@ def differentiable(
         outcome = outcome.replace(iterate=part.point(whole))
     at, node = outcome.iterate, _Solution if is_transformed() else _PlainSolution
     known = at.x, at.y, at.z, outcome.objective, outcome.status, outcome.residual
-    setting = _Setting(skeleton, tol, outcome.faces, outcome.in_doubt)
+    setting = _Setting(skeleton, tol, outcome.factors, outcome.in_doubt)
     *point, objective = node.apply(setting, *known, *tensors)
     return Iterate(*point) if part is None else part.embedded(Iterate(*point), whole), objective
 
 
 def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | None:
     """Empty rows stay empty and have no unique multipliers, so derivatives leave them out."""
-    if not has_submatrices(model):
+    if not PenalisedFantope.matches(model):
         return None
-    order, rows = model.p.shape[-1], Kernel(lambda x, z: [used_submatrix(model, x, z, tol)])
+    order, rows = model.p.shape[-1], AutogradNode(lambda x, z: [used_submatrix(model, x, z, tol)])
     (found,) = rows(outcome.iterate.x.clone(), outcome.iterate.z.clone())
     return Submatrix(found, order) if found.shape[-1] <= SUBMATRIX_SHARE * order else None
 
@@ -71,7 +71,7 @@ def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | N
 class _Setting:
     model: Model  # a skeleton
     tol: float
-    faces: list[Face]
+    factors: list[ActiveSetFactor]
     in_doubt: int
 
     def site(
@@ -90,8 +90,8 @@ class _Setting:
                 "near a kink, and were not solved far enough to tell on which side. Try a smaller "
                 "tol, with a higher max_iter or time_limit."
             )
-        kernel = Kernel(constants, own=frozenset([1, 2]))
-        u, s, *found = kernel(*(t.detach() for t in (x, y, z, *theta)))
+        node = AutogradNode(constants, own=frozenset([1, 2]))
+        u, s, *found = node(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
         model, usable = self.model.with_tensors(theta), status < Status.INFEASIBLE
         return _Site(torch.cat([x, y, z], -1), model, Metric(*found), (u, s), usable, accuracy)
@@ -139,12 +139,14 @@ class _Site(Batched):
             adjoint = _InverseJacobian.apply(site, True, all_[-1], *all_[:-1])
             return pullback(site.conditions, all_[:-1], places, [-adjoint])
 
-        return Kernel(pulled, tuple(places), frozenset([*places, len(tensors)]))(*tensors, incoming)
+        return AutogradNode(pulled, tuple(places), frozenset([*places, len(tensors)]))(
+            *tensors, incoming
+        )
 
     def changes(self, at: Iterate, moving: list[int], tangents: list[Tensor]) -> tuple:
         """Of x, y, z and the objective, as the tensors `moving` of the model change.
 
-        All the work is in one kernel, since no outer forward mode would follow the rest.
+        All the work is in one node, since no outer forward mode would follow the rest.
         """
         (site, (_, *rest)), places = self.taken_apart(), [1 + k for k in moving]
         count, thetas = len(rest), len(self.model.tensors())
@@ -161,7 +163,7 @@ class _Site(Batched):
             return d.x, d.y, d.z, rise
 
         own = [1, 2, *(2 + k for k in places), *range(3 + count, 3 + count + len(places))]
-        return Kernel(pushed, (), frozenset(own))(*at.tensors(), *rest, *tangents)
+        return AutogradNode(pushed, (), frozenset(own))(*at.tensors(), *rest, *tangents)
 
 
 def _objective(skeleton: Model, x: Tensor, z: Tensor, *theta: Tensor) -> tuple[Tensor]:
@@ -194,16 +196,16 @@ class _Solution(torch.autograd.Function):
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
         if incoming[3] is not None:
-            direct = Kernel(partial(_objective, setting.model), own=frozenset([1]))
+            direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))
             x_pull, z_pull, *totals = direct.reverse(
                 [x, z, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
             )
             pulls = [_sum(pulls[0], x_pull), pulls[1], _sum(pulls[2], z_pull)]
 
         is_left: Any = any(pull is not None for pull in pulls)
-        if is_left and setting.faces and not torch.is_grad_enabled() and is_plain_autograd():
-            found, is_left = on_faces(
-                setting.model, theta, wanted, setting.faces, Iterate(x, y, z), pulls
+        if is_left and setting.factors and not torch.is_grad_enabled() and is_plain_autograd():
+            found, is_left = from_factors(
+                setting.model, theta, wanted, setting.factors, Iterate(x, y, z), pulls
             )
             totals = list(map(_sum, totals, found))
         if is_left is not False:

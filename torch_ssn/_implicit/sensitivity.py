@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._core import dot, largest, norm, warn
-from .._solver import Iterate, Metric, Model, NewtonSystem, Piece, Steps, Vector, apply_Q
+from .._solver import Iterate, Metric, Model, NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from ..atoms._internal import traced
 
 _MAX_REFINEMENTS = 20
@@ -54,15 +54,15 @@ class Sensitivity:
         u, s = pinned
         one = torch.ones_like(u[:, :1])
         steps = Steps.of(metric, one)
-        self.piece = Piece(
+        self.jacobians = ProxJacobians(
             steps, model.p.linearize(u, steps.x)[1], model.g.linearize(s, steps.z)[1]
         )
         tau = one * torch.finfo(u.dtype).eps ** 0.375
-        self.system = NewtonSystem(model, metric, self.piece, 1 / (1 + tau), tau)
+        self.system = NewtonSystem(model, metric, self.jacobians, 1 / (1 + tau), tau)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻¹ rhs."""
-        r, steps = unpack(self.model, rhs), self.piece.steps
+        r, steps = unpack(self.model, rhs), self.jacobians.steps
         lag = steps.x * r.x
         y = r.y - self.model.K.forward(lag) + steps.z * r.z
         d = self._refine(Vector(y, None if self.model.Q is None else lag, r.x, r.z))
@@ -77,12 +77,14 @@ class Sensitivity:
         return torch.cat([du, -d.y, ds], -1)
 
     def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
-        steps, turn, bend = self.piece.steps, self.model.K.adjoint(d.y), apply_Q(self.model, d.v)
-        return d.x + steps.x * (turn if bend is None else turn - bend), d.z - steps.z * d.y
+        steps = self.jacobians.steps
+        turn = self.model.K.adjoint(d.y)
+        Qv = apply_Q(self.model, d.v)
+        return d.x + steps.x * (turn if Qv is None else turn - Qv), d.z - steps.z * d.y
 
     def _jacobian_times(self, d: Vector) -> Vector:
-        (du, ds), steps = self._prox_arguments(d), self.piece.steps
-        dX, dZ = self.piece.D.apply(du), self.piece.G.apply(ds)
+        (du, ds), steps = self._prox_arguments(d), self.jacobians.steps
+        dX, dZ = self.jacobians.D.apply(du), self.jacobians.G.apply(ds)
         lag = None if d.v is None else d.v - dX
         return Vector(
             self.model.K.forward(dX) - dZ, lag, (d.x - dX) / steps.x, (d.z - dZ) / steps.z

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._core import Batched, norm, partition
 from .._linalg import SupportCG
-from .._solver import Metric, Model, Steps
+from .._solver import Metric, Model, SmoothFit, Steps
 from .sensitivity import unpack
 
 _ROUND = 25  # steps between two residuals in full precision
@@ -31,7 +30,7 @@ def solve_on_support(
     residual, as where x is not unique.
     """
     r, K = unpack(model, rhs), model.K
-    steps, curvature = Steps.of(metric, rhs.new_ones(1, 1)), cast(Tensor, model.g.curvature())
+    steps, curvature = Steps.of(metric, rhs.new_ones(1, 1)), SmoothFit(model).curvature()
     system = _System(model, steps.x, pinned.expand_as(r.x))
     stiffness = 1 + steps.z * curvature  # the inverse of g's Jacobian
     if transposed:
@@ -52,7 +51,7 @@ class _System(Batched):
     """(I − D)d/t + D KᵀCK d = r, where D is the Jacobian of p's prox at `argument`."""
 
     def __init__(self, model: Model, step: Tensor, argument: Tensor) -> None:
-        self.K, self.curvature, self.step = model.K, cast(Tensor, model.g.curvature()), step
+        self.K, self.curvature, self.step = model.K, SmoothFit(model).curvature(), step
         self.D = model.p.linearize(argument, step)[1]
         self.cg = SupportCG(self.K, self.curvature, step, torch.zeros_like(argument[:, :1]))
 

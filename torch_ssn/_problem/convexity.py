@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._core import (
+    AutogradNode,
     Frame,
-    Kernel,
     Shape,
     dot,
     eigvalsh,
@@ -48,7 +48,7 @@ def convex_quadratic(given: Operator, shape: Shape, frame: Frame) -> tuple[Opera
             raise ValueError(f"Q must be positive semidefinite, but it is indefinite{where}")
         return [like]
 
-    _, *root = (Kernel(verify) if is_transformed() else verify)(
+    _, *root = (AutogradNode(verify) if is_transformed() else verify)(
         like, *(t.detach() for t in tensors)
     )
     return Q, root[0] if root else None

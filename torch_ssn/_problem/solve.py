@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core import (
-    Kernel,
+    AutogradNode,
     SolverError,
     Status,
     anywhere,
@@ -129,8 +129,9 @@ def _minimize(
         )
         return [tensor.clone() for tensor in found[0][0].tensors()]
 
-    results = Kernel(run)(*(t.detach() for t in tensors), *([] if crossed is None else [crossed]))
-    return found[0][0].with_tensors(results).replace(faces=[]), found[0][1]
+    flags = [] if crossed is None else [crossed]
+    results = AutogradNode(run)(*(t.detach() for t in tensors), *flags)
+    return found[0][0].with_tensors(results).replace(factors=[]), found[0][1]
 
 
 def _start(earlier: Solution | None, model: Model, like: Tensor) -> Iterate | None:

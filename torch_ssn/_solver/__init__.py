@@ -1,27 +1,41 @@
-"""The solver: `plan` chooses stages, `run` takes them, and `stopping` judges their points."""
+"""The solver: `structure` classifies, `plan` chooses stages, `loop` runs them, `verify` judges."""
 
-from .equation import NewtonSystem, Piece, Steps, Vector, apply_Q
-from .job import TRACE_HEADER, Outcome, StageRecord
+from .equation import NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
+from .forms import (
+    ActiveSetFactor,
+    Dual,
+    PenalisedFantope,
+    QuadraticProgram,
+    SmoothFit,
+    Submatrix,
+    present,
+    slopes_of,
+    used_submatrix,
+)
+from .loop import minimize
 from .model import Iterate, Model, Task
-from .plan import SUBMATRIX_SHARE, chunks, matrix_free_patience, mixing_for
-from .reduced import Dual, Face, sides_of, slopes_of
-from .run import minimize
+from .outcome import Outcome
+from .resources import chunks, matrix_free_patience, mixing_for
 from .scaling import Metric, lengthened, metric_for
 from .settings import SETTING_NAMES, Settings, check_keywords, precision
-from .working_sets import Submatrix, has_submatrices, used_submatrix
+from .thresholds import SUBMATRIX_SHARE
+from .trace import TRACE_HEADER, StageRecord
 
 __all__ = [
+    "ActiveSetFactor",
     "Dual",
-    "Face",
     "Iterate",
     "Metric",
     "Model",
     "NewtonSystem",
     "Outcome",
-    "Piece",
+    "PenalisedFantope",
+    "ProxJacobians",
+    "QuadraticProgram",
     "SETTING_NAMES",
     "SUBMATRIX_SHARE",
     "Settings",
+    "SmoothFit",
     "StageRecord",
     "Steps",
     "Submatrix",
@@ -31,14 +45,13 @@ __all__ = [
     "apply_Q",
     "check_keywords",
     "chunks",
-    "has_submatrices",
     "lengthened",
     "matrix_free_patience",
     "metric_for",
     "minimize",
     "mixing_for",
     "precision",
-    "sides_of",
+    "present",
     "slopes_of",
     "used_submatrix",
 ]

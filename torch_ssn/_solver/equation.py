@@ -52,7 +52,7 @@ class Steps(Batched):
 
 
 @dataclass(eq=False)
-class Piece(Batched):
+class ProxJacobians(Batched):
     """The Jacobians of the two proxes, which are all that J needs of a point."""
 
     steps: Steps
@@ -61,7 +61,7 @@ class Piece(Batched):
 
 
 @dataclass(eq=False)
-class Point(Piece):
+class Point(ProxJacobians):
     """F at w, with what its evaluation yields."""
 
     w: Vector
@@ -120,7 +120,7 @@ class NewtonSystem:
         self,
         model: Model,
         metric: Metric,
-        point: Piece,
+        point: ProxJacobians,
         theta: Tensor,
         tau_y: Tensor,
         is_hard: bool = False,
@@ -145,7 +145,7 @@ class NewtonSystem:
 
 
 def _reduced(
-    model: Model, metric: Metric, point: Piece, theta: Tensor, tau_y: Tensor
+    model: Model, metric: Metric, point: ProxJacobians, theta: Tensor, tau_y: Tensor
 ) -> tuple[System, Jacobian]:
     """The system in dX and dy, and Ḡ over the metric."""
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._core import Kernel, dot, largest, nonzero
+from .._core import AutogradNode, dot, largest, nonzero
 from ._base import Atom
 from ._traced import traced
 
@@ -18,14 +18,14 @@ _TRACED_STEPS = 6
 
 def dual_norm(norm: Atom, pull: Tensor) -> Tensor:
     """max ⟨pull, x⟩/norm(x), (B, 1), for a bound atom."""
-    return as_kernel(_dinkelbach, norm, pull) if len(pull) else pull[:, :1]
+    return as_autograd_node(_dinkelbach, norm, pull) if len(pull) else pull[:, :1]
 
 
-def as_kernel(function: Callable[[Atom, Tensor], Tensor], atom: Atom, u: Tensor) -> Tensor:
+def as_autograd_node(function: Callable[[Atom, Tensor], Tensor], atom: Atom, u: Tensor) -> Tensor:
     """`function(atom, u)`, in a form that `torch.func` can transform."""
     skeleton, own = atom.taken_apart()
-    kernel = Kernel(lambda u, *tensors: [function(skeleton.with_tensors(tensors), u)])
-    return kernel(u, *own)[0]
+    node = AutogradNode(lambda u, *tensors: [function(skeleton.with_tensors(tensors), u)])
+    return node(u, *own)[0]
 
 
 def _dinkelbach(norm: Atom, pull: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from ._cone_product import ConeProduct
 from ._decompositions import leading_eigenvectors, saturated, singular_values
 from ._discs import Discs
 from ._elastic import Elastic
-from ._gauge import as_kernel, dual_norm
+from ._gauge import as_autograd_node, dual_norm
 from ._kinked import Slopes
 from ._l1 import soft_threshold, weigh
 from ._log_sum_exp import CrossEntropy
@@ -48,7 +48,7 @@ __all__ = [
     "Zero",
     "anchor",
     "approximate",
-    "as_kernel",
+    "as_autograd_node",
     "barrier_of",
     "can_sieve",
     "clearance",

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._core import Kernel, Shape, is_tracked, is_transformed, uncompiled
+from .._core import AutogradNode, Shape, is_tracked, is_transformed, uncompiled
 from ..jacobians import Jacobian
 
 
@@ -48,9 +48,9 @@ def with_second_order(
         own = Derivatives(name, shape, None, lambda moved: expansion(moved, *constants))
         return [own.attach(u.new_zeros(shape), u)]
 
-    # Within another kernel, one more would take derivatives that nobody has asked for.
+    # Within another node, one more would take derivatives that nobody has asked for.
     is_plain = not is_transformed() and forward_ad.unpack_dual(u).tangent is None
-    return value + (zero if is_plain else Kernel(zero))(u, *constants)[0]
+    return value + (zero if is_plain else AutogradNode(zero))(u, *constants)[0]
 
 
 def _product(

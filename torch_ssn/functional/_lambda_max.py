@@ -14,7 +14,7 @@ from .._core import ENTRYWISE, Frame, anywhere, describe, eager
 from .._problem import Term
 from .._solver import Settings
 from ..atoms import L1, Atom, Group
-from ..atoms._internal import as_kernel, dual_norm
+from ..atoms._internal import as_autograd_node, dual_norm
 from ._design import Design, regress
 from ._flat_form import FlatForm, is_flat
 from ._help import documented
@@ -143,5 +143,5 @@ def _pinned(norm: Atom, design: Design) -> L1:
     ones = frame.tensor(1.0).expand(frame.batch_size, math.prod(shape))
     with torch.no_grad():
         bound = norm.bind(shape, frame)
-        free = as_kernel(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
+        free = as_autograd_node(lambda atom, u: atom.prox(u, u[:, :1] * 1e30), bound, ones) == 1
     return L1(1.0, torch.where(free, 0.0, ones * math.inf).reshape(frame.batch_shape + shape))

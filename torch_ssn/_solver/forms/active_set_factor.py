@@ -1,0 +1,78 @@
+"""The factor of a reduced problem on an active set, which serves both a step and backward."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._core import gather, padded_nonzero, scatter_sum
+from ..._linalg import Definite, MixedCholesky, Mixing, substitute
+from .quadratic_program import Dual
+from .reduced import Reduced
+
+
+class ActiveSetFactor:
+    """H + δ on each item's active entries, factored. `items` are its places in a batch."""
+
+    index: Tensor | None
+    items: Tensor | None = None
+    is_stale: Tensor | None = None  # (B, 1): the items whose solution has another active set
+    mixed: MixedCholesky | None = None  # in place of `matrix` and `lower`
+
+    def __init__(self, reduced: Reduced, active: Tensor, width: int, mixing: Mixing | None) -> None:
+        self.reduced = reduced
+        self.size = active.shape[-1]
+        self.w = active
+        self.index, mask = (
+            (None, active) if 4 * width + 24 > 3 * self.size else padded_nonzero(active, width)
+        )
+        self.mask = mask = mask.to(reduced.scale.dtype)
+        self.delta = torch.finfo(mask.dtype).eps ** 0.77
+        extra = (1 + self.delta) - mask
+        extra = extra if reduced.ridge is None else extra + self.of(reduced.ridge)
+        is_formed = reduced.gram is not None
+        mixing = mixing if mixing and mixing.pays(mask.shape[-1], is_formed) else None
+        if mixing and not is_formed:
+            rows = reduced.some_columns(self.index) * mask.unsqueeze(2)
+            self.mixed = MixedCholesky(Definite(rows, None, extra), mixing)
+            return
+        self.matrix = (reduced.block(self.index) * mask.unsqueeze(1)).mul_(mask.unsqueeze(2))
+        if mixing:
+            self.mixed = MixedCholesky(Definite(None, self.matrix, extra), mixing)
+        else:
+            self.matrix.diagonal(dim1=-2, dim2=-1).add_(extra)
+            self.lower = torch.linalg.cholesky_ex(self.matrix.mT).L
+
+    def of(self, v: Tensor) -> Tensor:
+        """The active entries."""
+        return self.mask * (v if self.index is None else gather(v, self.index))
+
+    def spread(self, v: Tensor) -> Tensor:
+        return v if self.index is None else scatter_sum(v, self.index, self.size)
+
+    def apply(self, v: Tensor) -> Tensor:
+        """The matrix times each item's row vectors, (B, r, width)."""
+        return torch.bmm(v, self.matrix) if self.mixed is None else self.mixed.matrix.apply(v)
+
+    def solve(self, rhs: Tensor) -> Tensor:
+        return substitute(self.lower, rhs) if self.mixed is None else self.mixed.solve(rhs)
+
+    def for_backward(self) -> ActiveSetFactor:
+        self.reduced = self.reduced.for_backward()
+        vars(self).pop("matrix", None)
+        return self
+
+    @property
+    def entries(self) -> int:
+        own = self.lower.numel() if self.mixed is None else self.mixed.entries
+        return own + (self.reduced.columns.numel() if isinstance(self.reduced, Dual) else 0)
+
+    def within(self, items: Tensor | None) -> ActiveSetFactor:
+        """Place it in a larger batch, of which its own is the part `items`."""
+        if items is not None:
+            self.items = items if self.items is None else items[self.items]
+        return self
+
+    def mark_stale(self, among_all: Tensor) -> None:
+        own = among_all if self.items is None else among_all[self.items]
+        self.is_stale = own if self.is_stale is None else own | self.is_stale

@@ -1,0 +1,65 @@
+"""Solving beyond the tolerance where a point may lie across a kink, for its gradient's sake."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .._core import Status
+from .budget import Budget
+from .goal import CERTIFICATE_DRIVERS, Goal
+from .model import Task
+from .outcome import Outcome
+from .resources import allowance_to_refine
+from .thresholds import FURTHER
+from .verify import gradient_error
+
+_LEAST_ERROR = 10  # of a point, over its residual; each step that was needed adds one
+_ALLOWED = 100.0  # the error of a gradient, over tol
+_EXACT = 0.575  # a power of eps, 1e-9 in float64: a point this near a kink lies at it
+
+
+def refined_near_kinks(
+    task: Task,
+    found: Outcome,
+    goal: Goal,
+    budget: Budget,
+    steps: int,
+    solve: Callable[[int, Task, Goal], Outcome],
+) -> Outcome:
+    """`found`, with the items that are in doubt solved further, by `solve(attempt, task, goal)`.
+
+    The `steps` that it took, of any kind, show how ill-conditioned the problem is.
+    """
+    exact = torch.finfo(task.like.dtype).eps ** _EXACT
+
+    def in_doubt(above: float) -> Tensor:
+        is_open = (found.status == Status.SOLVED) & (found.residual > max(above, exact))
+        if is_open.any():
+            radius = ((_LEAST_ERROR + steps) * found.residual).clamp_max_(1.0).where(is_open, 0.0)
+            error = gradient_error(task.model, found.iterate, radius, goal.tol)
+            is_open &= error > _ALLOWED * goal.tol
+        return is_open
+
+    factors = found.factors
+    statuses = found.statuses
+    solvable = goal.without(*CERTIFICATE_DRIVERS)
+    tolerances = [max(goal.tol / divisor, exact) for divisor in FURTHER]
+    with budget.restricted(*allowance_to_refine(found, steps)):
+        for attempt, tol in enumerate(tolerances):
+            items = in_doubt(tol)[:, 0].nonzero()[:, 0]
+            if not len(items) or budget.limit_reached():
+                break
+            old = found.select(items)
+            part = task.select(items).replace(start=old.iterate)
+            new = solve(attempt, part, solvable.inner(tol=tol))
+            is_better = (new.residual < old.residual) & (new.status < Status.INFEASIBLE)
+            spent = old.iterations + new.iterations
+            new = new.where(is_better, old).replace(status=old.status, iterations=spent)
+            found = found.updated(items, new)
+            for factor in factors:
+                factor.mark_stale((task.like > 0).index_copy_(0, items, is_better))
+    count = int(in_doubt(tolerances[0]).sum())
+    return found.replace(factors=factors, statuses=statuses, in_doubt=count)
