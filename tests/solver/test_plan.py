@@ -14,7 +14,7 @@ import torch_ssn as ssn
 from torch_ssn import Status, atoms
 from torch_ssn import functional as F
 from torch_ssn._implicit import autograd
-from torch_ssn._solver import stages
+from torch_ssn._solver import drivers, goal, methods
 
 A, B = regression_data()
 SHORT, SHORT_B = regression_data(10, 30)
@@ -109,12 +109,13 @@ REACHES = {
 
 
 def test_every_stage_has_a_problem_here_and_a_row_in_the_docs():
-    exported = [getattr(stages, name) for name in stages.__all__]
-    names = {stage.name for stage in exported if hasattr(stage, "name")}
-    folder, page = Path(stages.__file__).parent, Path(__file__).parents[2] / "docs/method.md"
+    folder = Path(methods.__file__).parent
     source = "".join(file.read_text(encoding="utf-8") for file in folder.rglob("*.py"))
-    table = page.read_text(encoding="utf-8").split("## The plan")[1].split("\n\n")[2]
-    assert names == set(re.findall(r'^    name = "(.+)"', source, re.MULTILINE)) == set(REACHES)
+    names = set(re.findall(r'^    name = "(.+)"', source, re.MULTILINE)) | goal.DRIVERS
+    page = (Path(__file__).parents[2] / "docs/method.md").read_text(encoding="utf-8")
+    table = page.split("### The stages")[1].split("\n\n")[2]
+    assert {name for name in drivers.__all__ if name.islower()} == goal.DRIVERS
+    assert names == set(REACHES)
     assert sorted(names) == sorted(re.findall(r"^\| `([a-z-]+)` \|", table, re.MULTILINE))
 
 

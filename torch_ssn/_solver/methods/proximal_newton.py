@@ -158,7 +158,7 @@ class ProximalNewton(Method):
 def _by_guessing(
     H: Tensor, x: Tensor, force: Tensor, left: Tensor, right: Tensor, guesses: int
 ) -> tuple[Tensor, Tensor]:
-    """Solve on an active set, and take the next from that answer. Also tells which items settled."""
+    """Solve on an active set, and take the next from the answer. Also tells which items settled."""
     diagonal = H.diagonal(dim1=-2, dim2=-1)
 
     def slopes_at(point: Tensor, force: Tensor) -> tuple[Tensor, Tensor]:
