@@ -135,10 +135,10 @@ class Sparse(Operator):
 
     def _product(self, transpose: bool, v: Tensor) -> Tensor:
         """The stored matrix, or its transpose, times v."""
-        has_autograd_node = _has_csr(v.device) and v.numel() > 0 and self.values.numel() > 0
-        if has_autograd_node and not is_tracked(self.values, v):
+        has_kernel = _has_csr(v.device) and v.numel() > 0 and self.values.numel() > 0
+        if has_kernel and not is_tracked(self.values, v):
             return self._csr_product(transpose, v)
-        if has_autograd_node and not is_tracked(self.values):
+        if has_kernel and not is_tracked(self.values):
             times = self._csr_product
             return linear(v, partial(times, transpose), partial(times, not transpose))
         pattern = self.pattern
