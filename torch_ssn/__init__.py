@@ -3,7 +3,7 @@
 from . import atoms, functional, jacobians, nn, operators
 from ._core import SolverError, SolverWarning, Status
 from ._problem import Constraint, Problem, Solution, Term, solve
-from ._solver import StageRecord
+from ._solver import StageRecord, precompile
 
 __version__ = "0.1.0"
 
@@ -21,5 +21,6 @@ __all__ = [
     "jacobians",
     "nn",
     "operators",
+    "precompile",
     "solve",
 ]

@@ -159,3 +159,13 @@ def largest_eigenvalue(symmetric: Callable[[Tensor], Tensor], like: Tensor, step
     for _ in range(steps):
         vector = symmetric(vector / norm(vector))
     return first_positive(1.02 * norm(vector))
+
+
+def centre(matrix: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """Without the means of its columns, and those. The rows have weights `share`, of sum 1."""
+    # Measuring from a row that counts makes a constant column exactly zero.
+    is_heaviest = share == share.amax(-1, keepdim=True)
+    first = (is_heaviest & (is_heaviest.cumsum(-1) == 1)).to(share.dtype).unsqueeze(-2) @ matrix
+    offsets = matrix - first
+    mean = share.unsqueeze(-2) @ offsets
+    return offsets - mean, (first + mean).squeeze(-2)

@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -101,7 +101,7 @@ def real_input(
     if pending is None or not isinstance(array, Tensor) or array.is_meta or is_transformed():
         check(*value_range(array))
     else:
-        pending.append((check, _extremes(array.detach())))
+        pending.append((check, array))
     return array
 
 
@@ -143,7 +143,8 @@ def checks_together(function: F) -> F:
 def settle_checks() -> None:
     if not (pending := getattr(_deferred, "checks", None)):
         return
-    _deferred.checks, ends = [], [end for _, pair in pending for end in pair]
+    _deferred.checks = []
+    ends = [end for _, tensor in pending for end in _extremes(tensor.detach())]
     if len({(end.dtype, end.device) for end in ends}) > 1:
         device = next((end.device for end in ends if not end.is_cpu), ends[0].device)
         widest = torch.float64 if any(end.dtype == torch.float64 for end in ends) else torch.float32
@@ -153,10 +154,26 @@ def settle_checks() -> None:
         check(low, high)
 
 
+def drop_checks(passed: Iterable[tuple[Any, bool, bool]]) -> None:
+    """Drop the deferred checks that others have made: (tensor, is nonnegative, is finite)."""
+    if not (pending := getattr(_deferred, "checks", None)):
+        return
+    known = {id(tensor): flags for tensor, *flags in passed}
+
+    def is_implied(check: partial, tensor: Tensor) -> bool:
+        _, nonnegative, positive, allow_inf = check.args
+        if positive or id(tensor) not in known:
+            return False
+        is_nonnegative, is_finite = known[id(tensor)]
+        return (is_nonnegative or not nonnegative) and (is_finite or allow_inf)
+
+    _deferred.checks = [entry for entry in pending if not is_implied(*entry)]
+
+
 def value_range(array: Any) -> tuple[float, float]:
     """The least and the greatest entry, in one pass and one host sync. NaN spreads to both."""
     if not isinstance(array, Tensor):
-        return float(array.min()), float(array.max())
+        return (float(array.min()), float(array.max())) if array.ndim else (float(array),) * 2
     if array.is_meta:  # no values to check; the check of devices will refuse it
         return 1.0, 1.0
     return inspect(array, _tensor_range)

@@ -92,3 +92,23 @@ def stored_coo(matrix: Tensor) -> tuple[Tensor, Tensor]:
 def is_plain_autograd() -> bool:
     """Whether reverse mode is the only differentiation that can be running."""
     return forward_ad._current_level < 0 and not is_transformed()
+
+
+def is_plain_call() -> bool:
+    """Whether nothing but reverse mode follows the operations, so that a kernel may skip them."""
+    return is_plain_autograd() and not torch._C._get_tracing_state()
+
+
+def has_memory(tensor: Tensor) -> bool:
+    """Not so the gradients of `is_grads_batched`, nor a subclass that only wraps others."""
+    return type(tensor) is Tensor and torch._C._has_storage(tensor)
+
+
+def version_of(tensor: Tensor) -> int:
+    """It grows with each change in place. An inference tensor has none."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def keeps_graph() -> bool:
+    """In a backward pass, whether another may follow."""
+    return torch._C._autograd._get_current_graph_task_keep_graph()

@@ -1,5 +1,6 @@
 """Derivatives of a solution, by the implicit function theorem. One rule serves all problems."""
 
 from .autograd import differentiable
+from .factors import warn_of_ambiguity
 
-__all__ = ["differentiable"]
+__all__ = ["differentiable", "warn_of_ambiguity"]

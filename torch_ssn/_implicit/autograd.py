@@ -24,8 +24,8 @@ from .._core import (
 )
 from .._solver import (
     SUBMATRIX_SHARE,
-    ActiveSetFactor,
     Iterate,
+    KeptFactor,
     Metric,
     Model,
     Outcome,
@@ -71,7 +71,7 @@ def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | N
 class _Setting:
     model: Model  # a skeleton
     tol: float
-    factors: list[ActiveSetFactor]
+    factors: list[KeptFactor]
     in_doubt: int
 
     def site(

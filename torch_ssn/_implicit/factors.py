@@ -11,11 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import eager, norm, partition, pull_back, times
-from .._solver import ActiveSetFactor, Dual, Iterate, Model, QuadraticProgram, present, slopes_of
+from .._core import eager, partition, pull_back, warn
+from .._solver import Iterate, KeptFactor, Model, QuadraticProgram, present, slopes_of
 from ..operators._internal import sharded_part
-
-_LARGEST_BIAS = 1e-5  # of the factor's regularisation, beyond which it counts as singular
 
 _Gradient = tuple[Any, Callable[[], Tensor]]  # a function of θ, or None, and the gradient in it
 
@@ -25,7 +23,7 @@ def from_factors(
     skeleton: Model,
     theta: list[Tensor],
     wanted: list[int],
-    factors: list[ActiveSetFactor],
+    factors: list[KeptFactor],
     at: Iterate,
     pulls: list,
 ) -> tuple[list, Any]:
@@ -34,7 +32,7 @@ def from_factors(
     Those are indices, or True for all, or False for none.
     """
     leaves = [t.detach().requires_grad_(k in wanted) for k, t in enumerate(theta)]
-    model, is_dual = skeleton.with_tensors(leaves), isinstance(factors[0].reduced, Dual)
+    model, is_dual = skeleton.with_tensors(leaves), factors[0].is_dual
     x_pull, y_pull, z_pull = pulls
     weight: Any = None if is_dual else model.g.curvature()
     rows = _combined(z_pull, None if weight is None or y_pull is None else weight * y_pull)
@@ -77,36 +75,30 @@ def from_factors(
     return _in_leaves(leaves, own), left > 0 and partition(is_left, left)[0]
 
 
+def warn_of_ambiguity(count: int, batch: int) -> None:
+    warn(
+        f"the gradient of {count} of {batch} items may be inaccurate: the "
+        "solution is not unique or not differentiable there. A small ridge term helps."
+    )
+
+
 def _combined(plus: Any, minus: Any) -> Any:
     return plus if minus is None else -minus if plus is None else plus - minus
 
 
-def _adjoints(factors: list[ActiveSetFactor], pull: Tensor, y_pull: Tensor | None) -> list[Tensor]:
+def _adjoints(factors: list[KeptFactor], pull: Tensor, y_pull: Tensor | None) -> list[Tensor]:
     """The adjoints of x and w, w itself, and the items whose factor cannot be trusted."""
     results: list[Tensor] = []
     for factor in factors:  # a later one holds fewer items, and overrules the earlier ones
-        reduced, items = factor.reduced, factor.items
+        if factor.is_dual != factors[0].is_dual:  # it has another w
+            continue
+        items = factor.items
         own, own_y = (v if v is None or items is None else v[items] for v in (pull, y_pull))
-        if isinstance(reduced, Dual):
-            half = reduced.halved(present(own))
-            rhs = times(half, reduced.columns.mT)
-            if own_y is not None and reduced.row_count:
-                rhs[:, : reduced.row_count].addcmul_(reduced.scale[:, : reduced.row_count], own_y)
-        else:
-            rhs = reduced.scale * present(own)
-        first = factor.solve(factor.of(rhs))
-        bias = factor.solve(first).mul_(factor.delta)
-        is_left = ~(norm(bias) <= _LARGEST_BIAS * norm(first))
-        step = factor.spread(first.add_(bias))
-        dx = moves = reduced.scale * step
-        if isinstance(reduced, Dual):
-            dx = reduced.halved(half - times(step, reduced.columns), transposed=True)
-        parts = [
-            dx,
-            moves,
-            factor.w,
-            is_left if factor.is_stale is None else is_left | factor.is_stale,
-        ]
+        found = factor.adjoints(present(own), own_y)
+        if found.ambiguous:
+            warn_of_ambiguity(found.ambiguous, len(pull))
+        is_left = found.is_left if factor.is_stale is None else found.is_left | factor.is_stale
+        parts = [found.of_x, found.of_w, found.w, is_left]
         if items is not None and not results:
             results = [part.new_ones(len(pull), part.shape[-1]) for part in parts]
         results = (

@@ -14,22 +14,25 @@ from .._core import (
     SolverError,
     Status,
     anywhere,
+    drop_checks,
     eager,
     inspect,
     is_tracked,
     is_transformed,
     settle_checks,
+    uncompiled,
     warn,
 )
 from .._implicit import differentiable
 from .._solver import TRACE_HEADER, Iterate, Model, Outcome, Settings, StageRecord, Task, minimize
 from ..operators._internal import probing_beside
 from .compile import compile_problem
+from .prepared import Call, Unfinished, attempt, call_of
 from .problem import Problem
 from .solution import Solution, WarmStart
 
 
-@eager
+@uncompiled
 def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: Any) -> Solution:
     """Solve a batch of problems.
 
@@ -53,6 +56,8 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         linear_solver: "auto", or "dense", "sparse" or "cg" to force one for the Newton systems.
         compute_dtype: The arithmetic; `torch.float64` where the device has it, or `torch.float32`.
         mixed_precision: True or False forces or forbids float32 factors with float64 refinement.
+        backend: "auto" uses a compiled kernel where that is faster, "torch" never does, and
+            "compiled" raises an error if no kernel applies. `TORCH_SSN_BACKEND` sets the default.
 
     Returns:
         A `Solution`, whose `x`, `duals` and `objective` are differentiable in the problem's
@@ -62,8 +67,29 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}")
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    if not isinstance(warm_start, Unfinished) and (call := call_of(problem)):
+        found = solve_prepared(call, warm_start, settings)
+        if isinstance(found, Unfinished):
+            warm_start = found
+        elif found is not None:
+            drop_checks(call.checked())
+            return found
+    return _solve_in_general(problem, warm_start, settings)
+
+
+def solve_prepared(call: Call, warm_start: Any, settings: dict[str, Any]) -> Solution | None:
+    """By a kernel alone. None if none applies; `Unfinished`, as a start, if it leaves an item."""
+    return attempt(call, warm_start, settings, _solve_in_general)
+
+
+@eager
+def _solve_in_general(
+    problem: Problem, warm_start: Solution | None, settings: dict[str, Any]
+) -> Solution:
     settle_checks()
     options = Settings.of(settings)
+    if isinstance(warm_start, Unfinished):
+        options = warm_start.remaining(options)
     with probing_beside(lambda: _parts(problem), options.compute_dtype):
         model, layout, crossed = compile_problem(problem, options)
     frame = layout.frame

@@ -2,8 +2,8 @@
 
 from .equation import NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from .forms import (
-    ActiveSetFactor,
     Dual,
+    KeptFactor,
     PenalisedFantope,
     QuadraticProgram,
     SmoothFit,
@@ -12,19 +12,23 @@ from .forms import (
     slopes_of,
     used_submatrix,
 )
+from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile
 from .loop import minimize
+from .methods import DenseKernel
 from .model import Iterate, Model, Task
 from .outcome import Outcome
 from .resources import chunks, matrix_free_patience, mixing_for
 from .scaling import Metric, lengthened, metric_for
-from .settings import SETTING_NAMES, Settings, check_keywords, precision
+from .settings import SETTING_NAMES, Settings, check_keywords, default_backend, precision
 from .thresholds import SUBMATRIX_SHARE
 from .trace import TRACE_HEADER, StageRecord
 
 __all__ = [
-    "ActiveSetFactor",
+    "DenseKernel",
     "Dual",
     "Iterate",
+    "KeptFactor",
+    "KernelSizes",
     "Metric",
     "Model",
     "NewtonSystem",
@@ -43,14 +47,19 @@ __all__ = [
     "Task",
     "Vector",
     "apply_Q",
+    "backend_for",
     "check_keywords",
     "chunks",
+    "default_backend",
+    "gram_for",
     "lengthened",
     "matrix_free_patience",
     "metric_for",
     "minimize",
     "mixing_for",
+    "most_rounds",
     "precision",
+    "precompile",
     "present",
     "slopes_of",
     "used_submatrix",

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from .._compiled import seconds_loading
 from .._core import Status
 
 
@@ -15,7 +16,13 @@ class Budget:
         self.newton_steps_left = max_iter
         self.other_steps_left: float = math.inf
         self.steps_taken = 0  # of either kind
-        self.deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
+        limit = math.inf if time_limit is None else time_limit
+        self._deadline = time.perf_counter() + limit - seconds_loading()
+
+    @property
+    def deadline(self) -> float:
+        """Loading or compiling a kernel puts it off."""
+        return self._deadline + seconds_loading()
 
     def limit_reached(self) -> Status | None:
         if min(self.newton_steps_left, self.other_steps_left) <= 0:

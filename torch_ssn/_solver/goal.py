@@ -26,6 +26,8 @@ class Goal:
     """The setting of that name."""
     rounding: float = 0.0
     """The relative rounding error of the data as they were given."""
+    backend: str = "torch"
+    """The setting of that name; "torch" too if the other settings rule the kernels out."""
     verify: bool = True
     """If not, a digit or two will do, and the answer need not be tested."""
     start: Start = Start.UNKNOWN
@@ -33,10 +35,13 @@ class Goal:
     """Those that are still allowed. None may run within itself."""
     is_exhaustive: bool = True
     """Whether unlimited Newton steps follow when the interior point method has failed."""
+    keeps_factors: bool = False
+    """Whether backward may ask for them."""
 
     def inner(self, **changes: Any) -> Goal:
-        """For a solve within this one. `verify` and `start` are not inherited."""
-        return replace(self, **{"verify": True, "start": Start.UNKNOWN, **changes})
+        """For a solve within this one. `verify`, `start` and `keeps_factors` are not inherited."""
+        fresh = {"verify": True, "start": Start.UNKNOWN, "keeps_factors": False}
+        return replace(self, **fresh | changes)
 
     def without(self, *drivers: str) -> Goal:
         return replace(self, drivers=self.drivers.difference(drivers))

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._core import Status
 from .budget import Budget
-from .forms import ActiveSetFactor
+from .forms import KeptFactor, present
 from .goal import Goal
+from .kernels import backend_for
 from .model import Task
 from .outcome import RUNNING, Outcome
-from .plan import TEST_ONLY, plan, steps
+from .plan import TEST_ONLY, plan, require_kernel, steps
 from .refinement import refined_near_kinks
 from .resources import chunks, matrix_free_patience, unpacked, worth_keeping
 from .runner import Runner
@@ -30,10 +31,13 @@ def minimize(
     """`crossed`, (B, 1), marks items with a lower bound above its upper one, if there are any."""
     budget = Budget(settings.max_iter, settings.time_limit)
     trace = Trace()
-    goal = Goal(settings.tolerance(task.like.dtype), settings.method, rounding)
+    tol = settings.tolerance(task.like.dtype)
+    goal = Goal(tol, settings.method, rounding, backend_for(settings), keeps_factors=for_gradient)
     if len(task.like):  # under vmap, a start may be shared by the calls
         start = task.start and task.start.map_tensors(lambda v: v.expand(len(task.like), -1))
         task = Task(task.like, unpacked(task.model, task.like), start)
+    if goal.backend == "compiled":
+        require_kernel(task, goal)
     is_factored = goal.method != "auto" or not matrix_free_patience(task.model)
     parts = chunks(task.model, task.like, is_factored)
 
@@ -46,7 +50,7 @@ def minimize(
         good = outcome.status[:, 0] == RUNNING
         parts = [good.nonzero()[:, 0] if items is None else items[good[items]] for items in parts]
 
-    factors: list[ActiveSetFactor] = []
+    factors: list[KeptFactor] = []
     in_doubt = 0
     for items in parts:
         if items is not None and not len(items):
@@ -88,11 +92,13 @@ def solve(task: Task, goal: Goal, budget: Budget, trace: Trace) -> Outcome:
     rows = plan(structure, goal) if budget.newton_steps_left > 0 else TEST_ONLY
     best: Outcome | None = None
     codes = [RUNNING] * structure.batch  # the statuses, on the host
-    factors: list[ActiveSetFactor] = []
+    factors: list[KeptFactor] = []
     limit: Status | None = None
     is_exact = True
 
     def current_task() -> Task:
+        if 0 < codes.count(RUNNING) < len(codes):
+            return task.select(present(best).status[:, 0].eq(RUNNING).nonzero()[:, 0])
         return task
 
     for number, step in enumerate(steps(rows, structure, goal, current_task)):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._core import Batched
-from .forms import ActiveSetFactor
+from .forms import KeptFactor
 from .goal import Goal
 from .model import Iterate, Model, Task
 
@@ -29,7 +29,7 @@ class Outcome(Batched):
 
     # On the host
     statuses: frozenset[int] = frozenset()
-    factors: list[ActiveSetFactor] = field(default_factory=list)
+    factors: list[KeptFactor] = field(default_factory=list)
     is_exact: bool = False  # every item solves the linear equations of its active set
     in_doubt: int = 0  # items that may lie across a kink from their solutions
 

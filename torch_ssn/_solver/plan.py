@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from .._compiled import load, why_unavailable
 from .._core import Status
 from ..atoms._internal import can_sieve
 from . import routes
@@ -24,14 +25,15 @@ from .forms import (
     MatrixModel,
     MultiResponseFit,
     PenalisedFantope,
+    QuadraticProgram,
     ResidualBall,
     SmoothFit,
 )
 from .goal import Goal
 from .model import Task
-from .routes import Route, is_reducible, products_suffice, sieve_intake
+from .routes import Route, is_reducible, kernel_sizes, products_suffice, sieve_intake
 from .step import Step
-from .structure import Structure
+from .structure import Structure, analyse
 from .thresholds import (
     GRAM_PER_TASK,
     GRAPH_ROWS,
@@ -73,7 +75,7 @@ def plan(structure: Structure, goal: Goal) -> tuple[Row, ...]:
 def steps(
     rows: tuple[Row, ...], structure: Structure, goal: Goal, current: Callable[[], Task]
 ) -> Iterator[Step]:
-    """`current()` is the task, with the last stage's point as its start.
+    """`current()` is the task's open items, with the last stage's point as their start.
 
     The steps come one at a time, so a guard costs nothing until some item has reached it.
     """
@@ -85,6 +87,20 @@ def steps(
                 break
     # A ray shows unboundedness only if there is a feasible point.
     yield from routes.certificates(structure, goal, Status.UNBOUNDED)
+
+
+def require_kernel(task: Task, goal: Goal) -> None:
+    """For `backend="compiled"`."""
+    structure = analyse(task)
+    rows = [row for row in _KERNEL_ROWS if row.applies(structure, goal)]
+    if rows and (reason := why_unavailable(kernel_sizes(structure).family)):
+        raise RuntimeError(f'backend is "compiled", but Numba cannot provide the kernel: {reason}')
+    if not any(row.admits(structure, goal, task) for row in rows):
+        raise ValueError(
+            'backend is "compiled", but no kernel applies. There are kernels for dense least '
+            "squares under an ℓ1 or elastic-net penalty or x ≥ 0, and for dense QPs without "
+            'penalties. Use backend="auto".'
+        )
 
 
 # Conditions on the sizes and the goal
@@ -104,6 +120,20 @@ def _is_alm(structure: Structure, goal: Goal) -> bool:
 
 def _is_alpdsn(structure: Structure, goal: Goal) -> bool:
     return goal.method == "alpdsn"
+
+
+def _kernel_pays(structure: Structure, goal: Goal) -> bool:
+    return not structure.shards and kernel_sizes(structure).pays(structure.device, goal.backend)
+
+
+def _program_kernel_pays(structure: Structure, goal: Goal) -> bool:
+    is_dense = structure.has_dense_Q and (structure.is_dense or structure.product_cost == 0)
+    has_dense_dual = DefiniteQP in structure.forms and is_reducible(structure)
+    return (is_dense or has_dense_dual) and _kernel_pays(structure, goal)
+
+
+def _fit_kernel_pays(structure: Structure, goal: Goal) -> bool:
+    return structure.is_dense and not structure.has_Q and _kernel_pays(structure, goal)
 
 
 def _may_use_secant(structure: Structure, goal: Goal) -> bool:
@@ -192,6 +222,14 @@ def _has_kinks(structure: Structure, goal: Goal, task: Task) -> bool:
     return DenseLeastSquares(task.model).slopes(task.like) is not None
 
 
+def _has_kernel(structure: Structure, goal: Goal, task: Task) -> bool:
+    return load(kernel_sizes(structure).family) is not None
+
+
+def _has_fit_kernel(structure: Structure, goal: Goal, task: Task) -> bool:
+    return _has_kinks(structure, goal, task) and _has_kernel(structure, goal, task)
+
+
 def _suits_admm(structure: Structure, goal: Goal, task: Task) -> bool:
     rows = (row for row in _ADMM_ROWS if row.applies(structure, goal))
     return goal.verify and any(row.admits(structure, goal, task) for row in rows)
@@ -204,7 +242,14 @@ _ADMM_ROWS = (
     Row(GraphFit, _is_large_graph, routes.admm_on_graph),
 )
 
+_KERNEL_ROWS = (
+    Row(QuadraticProgram, _program_kernel_pays, routes.by_kernel, _has_kernel, is_final=False),
+    Row(DenseLeastSquares, _fit_kernel_pays, routes.by_kernel, _has_fit_kernel, is_final=False),
+)
+
 TABLE = (
+    # Item by item, in compiled code
+    *_KERNEL_ROWS,
     # Through other problems, or without a factorisation
     Row(ResidualBall, _may_use_secant, routes.by_secant, is_final=False),
     Row(

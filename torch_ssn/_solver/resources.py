@@ -11,7 +11,7 @@ from .._core import Frame
 from .._linalg import Mixing
 from ..operators import Operator, Sparse
 from ..operators._internal import BoundDense, Narrow
-from .forms import ActiveSetFactor, MatrixFreeFit
+from .forms import KeptFactor, MatrixFreeFit
 from .model import Model
 from .outcome import Outcome
 from .settings import Settings
@@ -100,7 +100,7 @@ def chunks(model: Model, like: Tensor, is_factored: bool = True) -> list[Tensor 
     return list(torch.arange(len(like), device=like.device).tensor_split(-(-len(like) // size)))
 
 
-def worth_keeping(factors: list[ActiveSetFactor], model: Model) -> bool:
+def worth_keeping(factors: list[KeptFactor], model: Model) -> bool:
     """Whether backward should get these factors, and not make its own."""
     kept = sum(factor.entries for factor in factors)
     return kept <= KEPT_ENTRIES or kept <= KEPT_PER_DATUM * sum(t.numel() for t in model.tensors())

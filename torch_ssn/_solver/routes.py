@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from .._compiled import LEAST_SQUARES, QUADRATIC
 from .._core import Status
 from ..atoms._internal import Barrier
 from .drivers import chunked, feasibility, lift, recession, secant, sieve, submatrix
@@ -24,11 +25,13 @@ from .forms import (
     residual_of_start,
 )
 from .goal import Goal, Start
+from .kernels import KernelSizes
 from .methods import (
     ADMM,
     FISTA,
     ActiveSet,
     DampedNewton,
+    DenseKernel,
     DouglasRachford,
     Gram,
     InteriorPoint,
@@ -203,6 +206,17 @@ def _damped_newton(structure: Structure) -> Step:
 
 
 # Reduced problems
+
+
+def kernel_sizes(structure: Structure) -> KernelSizes:
+    family = QUADRATIC if structure.has_Q else LEAST_SQUARES
+    rows = structure.rows if structure.product_cost else 0
+    return KernelSizes(family, structure.batch, rows, structure.columns)
+
+
+def by_kernel(structure: Structure, goal: Goal, task: Task) -> Iterator[Step]:
+    options = {"sizes": kernel_sizes(structure)}
+    yield Step(DenseKernel, ENDLESS, options, is_newton=True)
 
 
 def is_reducible(structure: Structure) -> bool:

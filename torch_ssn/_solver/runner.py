@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core import Status, partition
 from .budget import Budget
 from .drivers import Driver, InnerSolver
-from .forms import ActiveSetFactor
+from .forms import KeptFactor
 from .goal import Goal
 from .methods import Method
 from .model import Iterate, Task
@@ -49,7 +49,7 @@ class Runner:
         # Of the whole batch
         self.best = best
         self.handover = task.start
-        self.factors: list[ActiveSetFactor] = []
+        self.factors: list[KeptFactor] = []
         self.is_verified = step.verify
         self.is_exact = False
 
@@ -76,6 +76,7 @@ class Runner:
 
     def _run_method(self, kind: type[Method], part: Task, solve: Solve, work: Work) -> None:
         options = self.step.options | ({"solve": solve} if kind.has_inner_solves else {})
+        options |= {"budget": self.budget} if kind.needs_budget else {}
         method = kind(part, self.goal, **options)
         if self.step.patience:
             method = self._monitor(method)

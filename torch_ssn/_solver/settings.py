@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
+import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import torch
@@ -17,7 +18,15 @@ _CHOICES = {
     "on_failure": ("warn", "raise", "ignore"),
     "linear_solver": ("auto", "dense", "sparse", "cg"),
     "compute_dtype": (None, torch.float32, torch.float64),
+    "backend": ("auto", "torch", "compiled"),
 }
+
+
+def default_backend() -> str:
+    backend = os.environ.get("TORCH_SSN_BACKEND") or "auto"
+    if backend not in _CHOICES["backend"]:
+        raise ValueError(f"TORCH_SSN_BACKEND must be one of {_CHOICES['backend']}, not {backend!r}")
+    return backend
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,7 @@ class Settings:
     linear_solver: str = "auto"
     compute_dtype: torch.dtype | None = None
     mixed_precision: bool | None = None
+    backend: str = field(default_factory=default_backend)
 
     @staticmethod
     def of(keywords: dict[str, Any]) -> Settings:
@@ -57,7 +67,7 @@ class Settings:
         return self.tol or (1e-6 if dtype == torch.float64 else 1e-4)
 
 
-SETTING_NAMES = tuple(field.name for field in fields(Settings))
+SETTING_NAMES = tuple(setting.name for setting in fields(Settings))
 
 
 def check_keywords(given: Iterable[str], options: Sequence[str] = ()) -> None:

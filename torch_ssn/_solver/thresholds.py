@@ -1,5 +1,15 @@
 """Every threshold by which the plan chooses a route, with its reason."""
 
+# The dense kernel
+KERNEL_ENTRIES = 1 << 20
+KERNEL_ORDER = 500
+KERNEL_ACTIVE = 400
+KERNEL_GRAM_COLUMNS = 64
+KERNEL_GRAM_WORK = 5e4
+KERNEL_TRIP = 1 << 18  # entries in a batch on a device, up to which the trip to the host is made
+KERNEL_ROUNDS = 100  # 3 to 10 are usual, and some tens on a singular Q
+KERNEL_LEAST_STEPS = 20  # a max_iter below it suits the torch path, whose start counts no steps
+
 # Working sets
 SIEVE_COLUMNS, SIEVE_COST = 1000, 3e5  # on less, a round's overhead exceeds what it saves
 ROUND_OVERHEAD = 2e6  # of a sieve's round, in entries of a product

@@ -17,6 +17,7 @@ from .._core import (
     Input,
     Shape,
     anywhere,
+    centre,
     describe,
     flag_input,
     real_input,
@@ -102,7 +103,7 @@ class Design:
         """
         share, design = self.shares(), copy.copy(self)
         if isinstance(self.op, Dense):
-            A, design.A_mean = _centre(self.frame.tensor(self.op.matrix), share)
+            A, design.A_mean = centre(self.frame.tensor(self.op.matrix), share)
             design.op = self.op.replace(matrix=A)
         elif isinstance(self.op, Sharded):
             design.op, design.A_mean = self.op.centred(share)
@@ -115,9 +116,9 @@ class Design:
             median = used.gather(-1, middle).nan_to_num(posinf=0.0)
             design.b, design.b_mean = b - median, median.squeeze(-1)
         elif targets and self.outputs:
-            design.b, design.b_mean = _centre(self.frame.tensor(self.b), share)
+            design.b, design.b_mean = centre(self.frame.tensor(self.b), share)
         elif targets:
-            b, mean = _centre(self.frame.tensor(self.b).unsqueeze(-1), share)
+            b, mean = centre(self.frame.tensor(self.b).unsqueeze(-1), share)
             design.b, design.b_mean = b.squeeze(-1), mean.squeeze(-1)
         return design
 
@@ -165,15 +166,6 @@ def _matrix_shape(op: Operator) -> tuple[int, int]:
     if shape is None:
         raise TypeError("A must be a dense or sparse matrix; write a Problem for other operators")
     return shape[0], shape[1]
-
-
-def _centre(matrix: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    # Measuring from a row that counts makes a constant column exactly zero.
-    is_heaviest = share == share.amax(-1, keepdim=True)
-    first = (is_heaviest & (is_heaviest.cumsum(-1) == 1)).to(share.dtype).unsqueeze(-2) @ matrix
-    offsets = matrix - first
-    mean = share.unsqueeze(-2) @ offsets
-    return offsets - mean, (first + mean).squeeze(-2)
 
 
 def regress(

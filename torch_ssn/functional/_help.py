@@ -42,7 +42,8 @@ _SHARED = {
         - `smoothing`: the weight of log barriers in place of inequalities and cones; 0.
         - `linear_solver`: "auto", or else "dense", "sparse" or "cg".
         - `compute_dtype`: of the arithmetic; `torch.float64`, or else `torch.float32`.
-        - `mixed_precision`: True or False to force or forbid float32 factors.""",
+        - `mixed_precision`: True or False to force or forbid float32 factors.
+        - `backend`: "auto", or else "torch" or "compiled" to forbid or force a kernel.""",
 }
 _DEFAULTS = {"intercept": False, "positive": False, "constraints": ()}  # the others' is None
 _IMPORTS = {

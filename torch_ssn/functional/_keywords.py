@@ -26,6 +26,7 @@ class SolverSettings(TypedDict, total=False):
     linear_solver: str
     compute_dtype: torch.dtype | None
     mixed_precision: bool | None
+    backend: str
 
 
 class CallSettings(SolverSettings, total=False):

@@ -17,9 +17,11 @@ from ..operators._internal import Reordered, as_operator
 from ._help import documented, documented_like
 from ._keywords import CallSettings, Unpack
 from ._permuted import Permuted
+from ._prepared import prepared, qp_call
 
 
 @documented
+@prepared(qp_call)
 @eager
 @checks_together
 def qp(

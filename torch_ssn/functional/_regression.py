@@ -11,6 +11,7 @@ from ._design import Design, regress
 from ._flat_form import in_flat_form
 from ._help import documented
 from ._keywords import LeastSquaresOptions, RegressionOptions, Unpack
+from ._prepared import elastic_net_call, lasso_call, prepared
 from ._sharded import shardable
 
 
@@ -21,6 +22,7 @@ def _least_squares(
 
 
 @documented
+@prepared(lasso_call)
 @eager
 @shardable
 @checks_together
@@ -59,6 +61,7 @@ def lasso(
 
 
 @documented
+@prepared(elastic_net_call)
 @eager
 @shardable
 @checks_together

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import Constraint, Problem, solve
+from .. import Constraint, Problem, nn
 from ._tolerance import reachable
 
 __all__ = ["QPFunction", "QPSolvers"]
@@ -62,14 +62,21 @@ def _minimiser(
         raise TypeError(f"p must be a tensor, not {type(p).__name__}")
     if p.ndim == 0:
         raise ValueError("p must have shape (n,) or (batch, n), not ()")
-    n, rows = p.shape[-1], []
-    if _has_rows(G, h, n, "G", "h"):
-        rows.append(Constraint(G, upper=h))
-    if _has_rows(A, b, n, "A", "b"):
-        rows.append(Constraint(A, lower=b, upper=b))
-    problem = Problem(n, Q=Q, c=p, constraints=rows)
-    x = solve(problem, **{"tol": reachable(eps, p.dtype), **settings}).x
+    layer = _Layer(**{"tol": reachable(eps, p.dtype), **settings})
+    x = layer.solve(Q, p, G, h, A, b).x
     return x if x.ndim > 1 else x.unsqueeze(0)
+
+
+class _Layer(nn.CompositeLayer):
+    """A layer checks the values of its tensors all at once, or leaves that to a kernel."""
+
+    def problem(self, Q: Tensor, p: Tensor, G: Tensor, h: Tensor, A: Tensor, b: Tensor) -> Problem:
+        n, rows = p.shape[-1], []
+        if _has_rows(G, h, n, "G", "h"):
+            rows.append(Constraint(G, upper=h))
+        if _has_rows(A, b, n, "A", "b"):
+            rows.append(Constraint(A, lower=b, upper=b))
+        return Problem(n, Q=Q, c=p, constraints=rows)
 
 
 def _has_rows(matrix: Tensor | None, side: Tensor | None, n: int, *names: str) -> bool:

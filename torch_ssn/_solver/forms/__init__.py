@@ -5,6 +5,8 @@ from .balls import L1BallModel, ResidualBall
 from .base import Composite, Form, present
 from .fantope import PenalisedFantope, Submatrix, leading_rows, used_rows, used_submatrix
 from .fits import MatrixFreeFit, MultiResponseFit, SmoothFit, slopes_of
+from .kept_factor import KeptFactor
+from .kernel_factor import KernelFactor
 from .least_squares import DenseLeastSquares
 from .quadratic_program import DefiniteQP, Dual, QuadraticProgram
 from .reduced import Reduced
@@ -37,6 +39,8 @@ __all__ = [
     "Form",
     "GraphFit",
     "ImageModel",
+    "KeptFactor",
+    "KernelFactor",
     "L1BallModel",
     "MatrixFreeFit",
     "MatrixModel",

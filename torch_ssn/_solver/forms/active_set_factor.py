@@ -5,22 +5,24 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core import gather, padded_nonzero, scatter_sum
+from ..._core import gather, norm, padded_nonzero, scatter_sum, times
 from ..._linalg import Definite, MixedCholesky, Mixing, substitute
+from .kept_factor import Adjoints, KeptFactor
 from .quadratic_program import Dual
 from .reduced import Reduced
 
+_LARGEST_BIAS = 1e-5  # of δ, beyond which the factor counts as singular
 
-class ActiveSetFactor:
-    """H + δ on each item's active entries, factored. `items` are its places in a batch."""
+
+class ActiveSetFactor(KeptFactor):
+    """H + δ on each item's active entries, factored."""
 
     index: Tensor | None
-    items: Tensor | None = None
-    is_stale: Tensor | None = None  # (B, 1): the items whose solution has another active set
     mixed: MixedCholesky | None = None  # in place of `matrix` and `lower`
 
     def __init__(self, reduced: Reduced, active: Tensor, width: int, mixing: Mixing | None) -> None:
         self.reduced = reduced
+        self.is_dual = isinstance(reduced, Dual)
         self.size = active.shape[-1]
         self.w = active
         self.index, mask = (
@@ -67,12 +69,20 @@ class ActiveSetFactor:
         own = self.lower.numel() if self.mixed is None else self.mixed.entries
         return own + (self.reduced.columns.numel() if isinstance(self.reduced, Dual) else 0)
 
-    def within(self, items: Tensor | None) -> ActiveSetFactor:
-        """Place it in a larger batch, of which its own is the part `items`."""
-        if items is not None:
-            self.items = items if self.items is None else items[self.items]
-        return self
-
-    def mark_stale(self, among_all: Tensor) -> None:
-        own = among_all if self.items is None else among_all[self.items]
-        self.is_stale = own if self.is_stale is None else own | self.is_stale
+    def adjoints(self, x_cotangent: Tensor, y_cotangent: Tensor | None) -> Adjoints:
+        reduced = self.reduced
+        if isinstance(reduced, Dual):
+            half = reduced.halved(x_cotangent)
+            rhs = times(half, reduced.columns.mT)
+            if y_cotangent is not None and (m := reduced.row_count):
+                rhs[:, :m].addcmul_(reduced.scale[:, :m], y_cotangent)
+        else:
+            rhs = reduced.scale * x_cotangent
+        first = self.solve(self.of(rhs))
+        bias = self.solve(first).mul_(self.delta)
+        is_left = ~(norm(bias) <= _LARGEST_BIAS * norm(first))
+        step = self.spread(first.add_(bias))
+        of_x = of_w = reduced.scale * step
+        if isinstance(reduced, Dual):
+            of_x = reduced.halved(half - times(step, reduced.columns), transposed=True)
+        return Adjoints(of_x, of_w, self.w, is_left)

@@ -4,6 +4,7 @@ from .active_set import ActiveSet
 from .admm import ADMM
 from .base import Method
 from .damped_newton import DampedNewton
+from .dense_kernel import DenseKernel
 from .douglas_rachford import DouglasRachford
 from .fista import FISTA
 from .gram import Gram
@@ -16,6 +17,7 @@ __all__ = [
     "ADMM",
     "ActiveSet",
     "DampedNewton",
+    "DenseKernel",
     "DouglasRachford",
     "FISTA",
     "Gram",

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._core import Batched, dot, largest, norm, partition
 from ..._linalg import Mixing
-from ..forms import ActiveSetFactor, Reduced, reduced_form
+from ..forms import ActiveSetFactor, KeptFactor, Reduced, reduced_form
 from ..goal import Goal
 from ..model import Iterate, Task
 from .base import Method
@@ -65,7 +65,7 @@ class ActiveSet(Method):
     def point(self) -> Iterate:
         return self.whole.point(self.model, self.w)
 
-    def factors(self) -> list[ActiveSetFactor]:
+    def factors(self) -> list[KeptFactor]:
         return [factor.for_backward() for factor in self.layers]
 
 

@@ -8,7 +8,7 @@ from typing import ClassVar, TypeVar
 from torch import Tensor
 
 from ..._core import Batched
-from ..forms import ActiveSetFactor
+from ..forms import KeptFactor
 from ..goal import Goal
 from ..model import Iterate, Task
 
@@ -22,10 +22,12 @@ class Method(Batched, ABC):
     """
 
     name: ClassVar[str]
-    is_exact: ClassVar[bool] = False
+    is_exact = False
     """A point of it that passes the test solves the linear equations of its active set."""
     has_inner_solves: ClassVar[bool] = False
     """Its constructor takes a `Solve` as the keyword `solve`."""
+    needs_budget: ClassVar[bool] = False
+    """One step of it is many, so its constructor takes the `Budget` as the keyword `budget`."""
 
     finished = False
     gains: Tensor | None = None  # (B, 1): progress in the last step that the estimate does not show
@@ -56,6 +58,6 @@ class Method(Batched, ABC):
         """A cheap relative residual, (B, 1), which tells when the real test is worth its cost."""
         return self.like
 
-    def factors(self) -> list[ActiveSetFactor]:
+    def factors(self) -> list[KeptFactor]:
         """Those that backward can use. A later one overrules the earlier ones on its items."""
         return []

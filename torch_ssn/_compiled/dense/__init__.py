@@ -1,0 +1,1 @@
+"""The dense active-set kernel: least squares with kinks, and quadratic programs."""

@@ -1,0 +1,139 @@
+"""Running a serial kernel on several threads, which take its items as they come free.
+
+An item's result does not depend on which thread took it, so neither does it on their number.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+import queue
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .arrays import CONTROL_SIZE, STOP
+
+# Work is counted in multiply-adds, of which a thread does some thousands in a microsecond.
+_PER_THREAD = 5e5  # with less, waking a thread takes longer than it saves
+_PER_GRAIN = 3e4  # of the items that a thread takes at once
+_PER_SECOND = 1e9  # at the worst
+_UNWATCHED = 0.5  # seconds at the worst, for which the caller may ignore Ctrl-C
+_POLL = 0.05  # seconds; on Windows, no signal interrupts the wait for a lock
+
+
+class Crew(NamedTuple):
+    """What a call may use."""
+
+    threads: int
+    deadline: float = math.inf  # on `time.perf_counter`
+
+
+class _Share:
+    """One thread's call of a kernel. Whoever claims it first runs it, or drops it."""
+
+    def __init__(self, kernel: Callable[..., int], arguments: tuple) -> None:
+        self.call: Any = kernel, arguments
+        self.result: int | Exception = 0
+        self.claim = threading.Lock()
+        self.done = threading.Lock()
+        self.done.acquire()
+
+    def run(self) -> None:
+        if self.claim.acquire(blocking=False):
+            kernel, arguments = self.call
+            try:
+                self.result = kernel(*arguments)
+            except Exception as error:
+                self.result = error
+            self.call = None
+            self.done.release()
+
+    def finish(self) -> None:
+        """Wait for it, unless it has not begun: then no item is left for it."""
+        if self.claim.acquire(blocking=False):
+            self.call = None
+        elif self.call is not None:
+            self.done.acquire()
+
+
+class _Pool:
+    """Daemon threads, so that it still serves other threads once the main one has ended."""
+
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self.shares: queue.SimpleQueue[_Share] = queue.SimpleQueue()
+        self.size = 0
+        self.lock = threading.Lock()
+
+    def grow(self, size: int) -> int:
+        """Returns how many of these threads there are, which the system may limit."""
+        if self.size < size:
+            with self.lock, suppress(RuntimeError):
+                while self.size < size:
+                    threading.Thread(target=self._serve, name="torch_ssn", daemon=True).start()
+                    self.size += 1
+        return min(self.size, size)
+
+    def _serve(self) -> None:
+        while True:
+            self.shares.get().run()
+
+
+_pool = _Pool()
+if hasattr(os, "register_at_fork"):  # a child has none of the threads
+    os.register_at_fork(after_in_child=_pool.reset)
+
+
+def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, crew: Crew) -> int:
+    """The sum of `kernel(*arguments, grain, control)` over the threads, for `count` items.
+
+    `work` is a rough upper bound for one item. If the call may be long, the caller only watches
+    the clock and the keyboard, and stops the kernels through `control`.
+    """
+    control = np.zeros(CONTROL_SIZE, np.int64)
+    arguments = (*arguments, int(_PER_GRAIN / work) + 1, control)
+    threads = min(crew.threads, count, int(count * work / _PER_THREAD)) or 1
+    time_left = crew.deadline - time.perf_counter()
+    if time_left <= 0:
+        return 0
+    is_watched = count * work / _PER_SECOND > min(_UNWATCHED, time_left)
+    if threads == 1 and not is_watched:
+        return kernel(*arguments)
+
+    shares = [_Share(kernel, arguments) for _ in range(_pool.grow(threads - (not is_watched)))]
+    total = 0
+    try:
+        for share in shares:
+            _pool.shares.put(share)
+        if is_watched and shares:
+            _watch(shares[0], crew.deadline, control)
+            for share in shares[1:]:
+                if share.claim.locked():
+                    _watch(share, crew.deadline, control)
+        else:
+            total = kernel(*arguments)
+    except BaseException:
+        control[STOP] = 1
+        raise
+    finally:
+        for share in shares:
+            share.finish()
+    for share in shares:
+        if isinstance(share.result, Exception):
+            raise share.result
+        total += share.result
+    return total
+
+
+def _watch(share: _Share, deadline: float, control: np.ndarray) -> None:
+    while (time_left := deadline - time.perf_counter()) > 0:
+        if share.done.acquire(timeout=min(time_left, _POLL)):
+            return
+    control[STOP] = 1

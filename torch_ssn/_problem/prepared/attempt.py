@@ -1,0 +1,119 @@
+"""Making a prepared call."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compiled import ABSENT, records
+from ..._core import from_host, host_array, is_plain_call
+from ..._solver import TRACE_HEADER, DenseKernel, Settings, StageRecord
+from ..solution import Solution, WarmStart
+from .call import Call, General, Prepared
+from .node import Forward, differentiable
+from .signatures import prepared_for
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unfinished(Solution):
+    """No more than a start for the general way: the kernel has left some item."""
+
+    seconds: float = 0.0
+
+    def remaining(self, settings: Settings) -> Settings:
+        if settings.time_limit is None:
+            return settings
+        return dataclasses.replace(settings, time_limit=max(settings.time_limit - self.seconds, 0))
+
+
+def attempt(
+    call: Call, warm_start: Any, settings: dict[str, Any], general: General
+) -> Solution | None:
+    """None if the call is not for a kernel. Backward may need the `general` way."""
+    if not is_plain_call() or not (warm_start is None or isinstance(warm_start, Solution)):
+        return None
+    if (prepared := prepared_for(call, settings)) is None:
+        return None
+    began = time.perf_counter()
+    values = call.slots
+    time_limit = prepared.settings.time_limit
+    for_gradient = torch.is_grad_enabled() and any(
+        isinstance(value, Tensor) and value.requires_grad for value in values
+    )
+    if for_gradient:  # autograd cannot see an array change before backward
+        values = tuple(v.copy() if isinstance(v, np.ndarray) else v for v in values)
+    data = prepared.data(values, for_gradient)
+    start = _start(prepared, warm_start)
+    deadline = math.inf if time_limit is None else began + time_limit
+    found = prepared.run(data, start, for_gradient, deadline)
+    answers, batch = found.answers, prepared.sizes.batch
+    seconds = time.perf_counter() - began
+    if found.accepted < batch:
+        return _unfinished(prepared, answers, start, seconds)
+
+    state = _state(prepared, answers.x, answers.y, answers.z)
+    if for_gradient:
+        forward = Forward(prepared, found, data, state, general)
+        x, objective, *duals = differentiable(forward, values)
+    else:
+        x, objective, *duals = prepared.outputs(answers)
+    shape, dtype, device = prepared.frame.batch_shape, x.dtype, prepared.frame.device
+    intercept = None
+    if prepared.has_intercept is not None:
+        zeros = answers.intercept.reshape(shape)
+        intercept = duals.pop() if prepared.has_intercept else from_host(zeros, dtype, device)
+    steps = int(answers.rounds[0] if batch == 1 else answers.rounds.max())
+    record = StageRecord(DenseKernel.name, "dense", batch, steps, seconds)
+    if prepared.settings.verbose:
+        print(TRACE_HEADER, record, sep="\n")
+    return Solution(
+        x,
+        tuple(duals),
+        objective,
+        from_host(np.zeros(shape, np.int64), torch.int64, device),  # Status.SOLVED
+        from_host(answers.residual.reshape(shape), dtype, device),
+        from_host(answers.rounds.reshape(shape), torch.int64, device),
+        intercept,
+        state,
+        trace=(record,),
+    )
+
+
+def _start(prepared: Prepared, earlier: Solution | None) -> tuple[np.ndarray, np.ndarray]:
+    """x and y. A problem without rows has one of zeros in the general way, and so in its state."""
+    state = None if earlier is None else earlier._state
+    _, batch, m, n = prepared.sizes
+    if state is None or (state.x.shape[-1], state.y.shape[-1]) != (n, m or 1):
+        return ABSENT, ABSENT
+    if (count := len(state.x)) not in (1, batch):
+        return ABSENT, ABSENT
+    return host_array(state.x, (count, n)), host_array(state.y, (count, m or 1))
+
+
+def _state(prepared: Prepared, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> WarmStart:
+    dtype, device = prepared.frame.dtype, prepared.frame.device
+    if not prepared.sizes.rows:
+        y = z = np.zeros((len(x), 1))
+    x_, y_, z_ = (from_host(array, dtype, device) for array in (x, y, z))
+    return WarmStart(x_, y_, z_, prepared.duals)
+
+
+def _unfinished(
+    prepared: Prepared, answers: records.Answers, start: tuple, seconds: float
+) -> Unfinished:
+    """An item that has no point yet keeps the caller's start."""
+    has_point = (answers.verdict != records.ABANDONED)[:, None]
+    start_x, start_y = (array if len(array) else 0.0 for array in start)
+    state = None
+    if has_point.any() or len(start[0]):
+        x = np.where(has_point, answers.x, start_x)
+        y = np.where(has_point, answers.y, start_y)
+        state = _state(prepared, x, y, np.where(has_point, answers.z, 0.0))
+    nothing: Any = None
+    return Unfinished(nothing, (), nothing, nothing, nothing, nothing, None, state, seconds)

@@ -1,0 +1,49 @@
+"""The factors that the dense kernel leaves for backward."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._compiled import ABSENT, NO_VECTOR, Crew, Found, differentiate, records
+from ..._core import from_host, host_array
+from .kept_factor import Adjoints, KeptFactor
+
+
+class KernelFactor(KeptFactor):
+    def __init__(self, data: records.LeastSquaresData | np.ndarray, found: Found) -> None:
+        """`data` is private to it. Of a program, it is only the rows."""
+        self.data = data
+        self.found = found
+        self.is_dual = isinstance(data, np.ndarray)
+
+    @property
+    def entries(self) -> int:
+        return 0  # the kernel has kept within the same bound
+
+    def adjoints(self, x_cotangent: Tensor, y_cotangent: Tensor | None) -> Adjoints:
+        answers, factors, _ = self.found
+        has_duals = y_cotangent is not None and answers.y.size > 0
+        given = records.Cotangents(
+            host_array(x_cotangent, answers.x.shape),
+            -host_array(y_cotangent, answers.y.shape) if has_duals else ABSENT,
+            NO_VECTOR,
+            NO_VECTOR,
+        )
+        crew = Crew(torch.get_num_threads())
+        gradients, _ = differentiate(self.data, self.found, given, (), crew)
+        verdict = gradients.verdict[:, None]
+        is_left = verdict == records.LEFT
+        in_x = in_w = np.where(is_left, 0.0, gradients.adjoint)
+        if self.is_dual:
+            in_w = np.where(is_left, 0.0, gradients.lower) + np.where(is_left, 0.0, gradients.upper)
+        signs = np.where(factors.states == records.POSITIVE, 1.0, -1.0)
+        if not factors.states.size:  # a program without rows or bounds has one infinite pair
+            in_w = signs = np.zeros(verdict.shape)
+        dtype, device = x_cotangent.dtype, x_cotangent.device
+        return Adjoints(
+            *(from_host(part, dtype, device) for part in (in_x, in_w, signs)),
+            from_host(is_left, torch.bool, device),
+            int((verdict == records.AMBIGUOUS).sum()),
+        )
