@@ -16,14 +16,17 @@ import numpy as np
 from ..arrays import STOP, Indices, Matrix, Vector
 from ..jit import allocating, routine, workspace
 from ..lanes import fetch
-from ..products import BLOCK, add_rows
-from .inverse_factor import DEPENDENT, append, remove, solve
+from ..products import BLOCK, add_rows, fill
+from .inverse_factor import append, remove, solve
+from .rounds import NOISE
 
 # The places in `counts`
 SIZE, ORDER, CHANGES = 0, 1, 2  # entries; active ones; times that one has joined or left
 # How `minimise` ends
 MINIMISED, UNBOUNDED, EXHAUSTED, STALE = 0, 1, 2, 3
 
+_REFINED_BELOW = 1e-5  # times its diagonal entry, a pivot that is worked out again
+_DEPENDENT = 1e-13  # times its terms, a pivot that is rounding
 _NEGLIGIBLE = 1e-9  # beside the entry that joins, a move along a null direction that is rounding
 _STALE_SHARE = 0.3  # of a start's entries; if more change sign, dropping them costs more than none
 
@@ -31,6 +34,7 @@ _STALE_SHARE = 0.3  # of a start's entries; if more change sign, dropping them c
 class Subproblem(NamedTuple):
     gram: Matrix  # H
     w: Vector
+    moved: Vector  # the sum of the steps, which keeps the digits that w rounds away
     gradient: Vector  # Hw + r
     left: Vector
     right: Vector
@@ -43,17 +47,32 @@ class Subproblem(NamedTuple):
     factor: Matrix
     rhs: Vector
     direction: Vector
+    correction: Vector
 
 
 @allocating
 def new_subproblem(capacity: int, most_active: int) -> Subproblem:
-    v = workspace(9, capacity)
+    v = workspace(11, capacity)
     gram = workspace(capacity + BLOCK, capacity)
     counts = np.empty(3, np.int64)
     active = np.empty(most_active + 1, np.int64)
     factor = workspace(most_active, most_active)
     return Subproblem(
-        gram, v[0], v[1], v[2], v[3], v[4], v[5], counts, active, v[6], factor, v[7], v[8]
+        gram,
+        v[0],
+        v[1],
+        v[2],
+        v[3],
+        v[4],
+        v[5],
+        v[6],
+        counts,
+        active,
+        v[7],
+        factor,
+        v[8],
+        v[9],
+        v[10],
     )
 
 
@@ -73,7 +92,35 @@ def _joining_direction(p: Subproblem, j: int, sign: float) -> float:
     p.active[order] = j
     p.direction[order] = sign
     p.sign[order] = sign if p.left[j] < p.right[j] else 0.0
-    return pivot if pivot > DEPENDENT * p.gram[j, j] else 0.0
+    if pivot > _REFINED_BELOW * p.gram[j, j]:
+        return pivot
+    # That difference has lost its digits. dᵀHd errs only to second order in the error of d.
+    pivot = terms = 0.0
+    for a in range(order + 1):
+        row = p.gram[p.active[a]]
+        total = 0.0
+        for b in range(order + 1):
+            total += row[p.active[b]] * p.direction[b]
+        p.rhs[a] = total
+        pivot += p.direction[a] * total
+        terms += p.direction[a] * p.direction[a] * row[p.active[a]]
+    pivot -= solve(p.factor, order, p.rhs, p.correction)
+    for a in range(order):
+        p.direction[a] -= p.correction[a]
+    return pivot if pivot > _DEPENDENT * terms else 0.0
+
+
+@routine
+def _rate_of_descent(p: Subproblem, sign: float) -> float:
+    """Along the joining direction. The active entries add only rounding, but where the new one
+    depends on them, that is all there is to its own violation, and the two cancel."""
+    order = p.counts[ORDER]
+    j = p.active[order]
+    rate = -sign * (p.gradient[j] + (p.right[j] if sign > 0 else p.left[j]))
+    for a in range(order):
+        j = p.active[a]
+        rate -= p.direction[a] * (p.gradient[j] + (p.right[j] if p.sign[a] > 0 else p.left[j]))
+    return rate
 
 
 @routine
@@ -116,6 +163,7 @@ def _advance(p: Subproblem, moving: int, step: float, least_move: float) -> floa
     for a in range(moving):
         p.rhs[a] = step * p.direction[a]
         p.w[p.active[a]] += p.rhs[a]
+        p.moved[p.active[a]] += p.rhs[a]
     add_rows(p.gradient, p.counts[SIZE], p.gram, p.active, p.rhs, moving)
     if blocking >= 0:
         j = p.active[blocking]
@@ -131,8 +179,18 @@ def _advance(p: Subproblem, moving: int, step: float, least_move: float) -> floa
 
 
 @routine
+def _noise(p: Subproblem) -> float:
+    """The rounding that the steps have left in a gradient, over the root of its diagonal entry."""
+    total = 0.0
+    for j in range(p.counts[SIZE]):
+        total += p.moved[j] * p.moved[j] * p.gram[j, j]
+    return NOISE * math.sqrt(total)
+
+
+@routine
 def minimise(p: Subproblem, may_be_stale: bool, most_changes: int, control: Indices) -> int:
     """From any w that is 0 off the active entries and has their signs."""
+    fill(p.moved, p.counts[SIZE], 0.0)
     # Newton steps on the active entries, until one changes no sign.
     order = -1
     while order != p.counts[ORDER]:
@@ -165,22 +223,27 @@ def minimise(p: Subproblem, may_be_stale: bool, most_changes: int, control: Indi
         if j < 0:
             return MINIMISED
         sign = 1.0 if -p.gradient[j] > p.right[j] else -1.0
-        violation = -sign * (p.gradient[j] + (p.right[j] if sign > 0 else p.left[j]))
         order = -1
         pivot = 0.0
         while order != p.counts[ORDER]:  # again for each entry that blocks its way
             order = p.counts[ORDER]
             pivot = _joining_direction(p, j, sign)
+            rate = max(_rate_of_descent(p, sign), 0.0)
             if pivot > 0:
-                step = _advance(p, order + 1, violation / pivot, 0.0)
+                step = _advance(p, order + 1, rate / pivot, 0.0)
+            elif p.w[j] == 0 and rate <= p.slack[j] + _noise(p) / p.scale[j]:
+                break
             else:
                 step = _advance(p, order + 1, math.inf, _NEGLIGIBLE / p.scale[j])
             if step == math.inf:
+                p.moved[j] -= p.w[j]
                 p.w[j] = 0.0
                 return UNBOUNDED
-            violation = max(violation - step * pivot, 0.0)
-        if order == len(p.factor):
+        if pivot == 0:
+            p.slack[j] = math.inf  # until the next gradient from the data
+        elif order == len(p.factor):
             return EXHAUSTED
-        _join(p, pivot)
+        else:
+            _join(p, pivot)
         p.counts[CHANGES] += 1
     return EXHAUSTED

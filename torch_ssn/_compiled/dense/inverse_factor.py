@@ -13,9 +13,6 @@ from ..jit import padded, routine
 from ..lanes import LANES, lane_sum, load, store, zeros
 from ..products import copy, fill
 
-# A pivot below this share of its diagonal entry is rounding: the column depends on the others.
-DEPENDENT = 1e-12
-
 
 @routine
 def solve(factor: Matrix, order: int, rhs: Vector, result: Vector) -> float:

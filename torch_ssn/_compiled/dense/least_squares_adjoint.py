@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ..arrays import Indices, Matrix, Vector
 from ..jit import kernel, routine, workspace
 from ..products import copy, dot, fill, set_sum
-from .inverse_factor import DEPENDENT, solve, unpack_factor
+from .inverse_factor import solve, unpack_factor
 from .records import (
     ACCEPTED,
     AMBIGUOUS,
@@ -26,7 +26,7 @@ from .records import (
     LeastSquaresData,
     LeastSquaresGradients,
 )
-from .rounds import CONSISTENT, MOST_REFINEMENTS, REFINED, next_item, own, read_row
+from .rounds import CONSISTENT, DEPENDENT, MOST_REFINEMENTS, REFINED, next_item, own, read_row
 
 
 class _System(NamedTuple):

@@ -218,12 +218,9 @@ def _step(
                 lanes += q.half_step[i] * load(q.columns, (i, place))
             store(p.gradient, place, lanes)
     ending = minimise(p, may_be_stale, CHANGES_PER_ENTRY * (len(p.factor) + 1), control)
-    for place in range(size):
-        p.rhs[place] = p.w[place] - e.w[e.members[place]]
-    store(p.rhs, size, zeros())
     scatter(e, p)
     for i in range(n):
-        q.half_step[i] += dot(q.columns[i], p.rhs, padded(size))
+        q.half_step[i] += dot(q.columns[i], p.moved, padded(size))
     back_substitute(q.root, n, q.half_step, q.step)
     fill(q.dual_residual, n, 0.0)
     for i in range(n):
@@ -263,7 +260,7 @@ def _round_off(A: Matrix, q: _Program, e: Entries, p: Subproblem) -> None:
 
 
 @routine
-def _test(A: Matrix, tol: float, q: _Program, e: Entries) -> tuple[float, float]:
+def _test(A: Matrix, tol: float, q: _Program, e: Entries, p: Subproblem) -> tuple[float, float]:
     """An upper bound on the residual of the solver's stopping test, and the objective."""
     m, n = A.shape
     cancelled = max(CANCELLED, min(NOISE / tol, 1.0))
@@ -286,7 +283,9 @@ def _test(A: Matrix, tol: float, q: _Program, e: Entries) -> tuple[float, float]
         error = abs(q.dual_residual[i])
         if len(e.place) > m:
             side = e.left[m + i] if q.dual_residual[i] > 0 else e.right[m + i]
-            error *= q.x[i] != side
+            if e.w[m + i] != 0 and q.x[i] == side:  # an active bound takes up all of it
+                e.w[m + i] = p.w[e.place[m + i]] = -q.dual_residual[i]
+                error = 0.0
             q.dual_residual[i] += e.w[m + i]
         size = math.sqrt(q.squares[i]) + abs(q.c[i])
         sizes += size
@@ -333,7 +332,7 @@ def _solve(
             _extend(A, first, q, e, p)
         else:
             _round_off(A, q, e, p)
-            residual, answers.objective[item] = _test(A, tol, q, e)
+            residual, answers.objective[item] = _test(A, tol, q, e, p)
             answers.residual[item] = residual
             is_stalled = p.counts[CHANGES] == changes and not residual < 0.7 * least
             if residual <= MARGIN * tol and (residual <= _EXACT or is_stalled):

@@ -23,6 +23,7 @@ CHANGES_PER_ENTRY = 30  # of those that can be active; one to three are usual
 
 MOST_REFINEMENTS = 30  # of an adjoint
 REFINED = 1e-8  # the relative correction at which they end
+DEPENDENT = 1e-9  # times its diagonal entry, the pivot of a tied entry that depends on the others
 CONSISTENT = 1e-6  # the relative error allowed in the adjoint equation of a tied entry
 
 
