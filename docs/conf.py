@@ -5,6 +5,13 @@ import inspect
 import re
 
 import torch_ssn
+import torch_ssn.estimators
+import torch_ssn.interop.cvxpy
+from torch_ssn._storage import DEFINED_IN
+
+# Sphinx reads the docstrings of attributes from the source of a class's `__module__`.
+for member, module in DEFINED_IN.items():
+    member.__module__ = module
 
 project = "torch_ssn"
 release = torch_ssn.__version__

@@ -3,7 +3,11 @@
 from . import atoms, functional, jacobians, nn, operators
 from ._core import SolverError, SolverWarning, Status
 from ._problem import Constraint, Problem, Solution, Term, solve
+from ._problem.problem import Block as _Block
+from ._problem.solution import WarmStart as _WarmStart
 from ._solver import StageRecord
+from ._storage import publish as _publish
+from ._storage import unpickle
 
 __version__ = "0.1.0"
 
@@ -22,4 +26,7 @@ __all__ = [
     "nn",
     "operators",
     "solve",
+    "unpickle",
 ]
+
+_publish(__name__, Block=_Block, WarmStart=_WarmStart)

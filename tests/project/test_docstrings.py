@@ -4,12 +4,14 @@ import dataclasses
 import enum
 import inspect
 import re
+import sys
 
 import pytest
 
 import torch_ssn as ssn
 from torch_ssn import testing
 from torch_ssn._solver import Settings
+from torch_ssn._storage import DEFINED_IN
 
 PUBLIC = {
     f"{package.__name__}.{name}": member
@@ -17,6 +19,11 @@ PUBLIC = {
     for name in package.__all__
     if callable(member := getattr(package, name))
 }
+
+
+def source(kind):
+    text = inspect.getsource(sys.modules[DEFINED_IN[kind]])
+    return re.search(rf"^class {kind.__name__}\b.*\n( .*\n|\n)+", text, re.MULTILINE)[0]
 
 
 def section(member, title):
@@ -33,7 +40,7 @@ def test_every_parameter_is_documented(member):
     signature = inspect.signature(member)
     names = [name for name in signature.parameters if not name.startswith("_")]
     if member in (ssn.Solution, ssn.StageRecord):  # results, with a docstring under each field
-        assert re.findall(r'^ {4}(\w+): .*\n {4}"""', inspect.getsource(member), re.M) == names
+        assert re.findall(r'^ {4}(\w+): .*\n {4}"""', source(member), re.M) == names
     else:
         assert section(member, "Args") == names
     if inspect.isfunction(member) and signature.return_annotation != "None":

@@ -12,6 +12,7 @@ import torch_ssn
 
 ROOT = Path(torch_ssn.__file__).parent
 LAYERS = [
+    {"_storage"},
     {"_core"},
     {"jacobians"},
     {"atoms", "operators"},
@@ -60,7 +61,7 @@ def test_every_package_has_a_layer():
 @every_package
 def test_imports_point_down(package):
     others = [(file, path[0]) for file, path, _ in imports(package) if path[0] != package]
-    assert others or package == "_core"
+    assert others or package == "_storage"
     assert not [(file, other) for file, other in others if HEIGHT[other] >= HEIGHT[package]]
 
 
@@ -76,7 +77,7 @@ def test_other_packages_are_reached_through_their_exports(package):
 @pytest.mark.parametrize("package", FRONT_ENDS)
 def test_front_ends_import_only_public_names(package):
     for file, path, name in imports(package):
-        if path[0] != package:
+        if path[0] != package and path != ["_storage"]:  # their objects are pickled like any other
             assert path[0] in torch_ssn.__all__ and not path[1:], file
             assert name is None or name in getattr(torch_ssn, path[0]).__all__, file
 

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._storage import Stored
 from .batched import Batched
 from .devices import traits
 from .inputs import Shape, is_sparse
@@ -206,7 +207,7 @@ def _common_batch_shape(inputs: list[Input]) -> Shape:
     return shape
 
 
-class Parametrized(Batched):
+class Parametrized(Stored, Batched):
     """An atom or operator. It holds its inputs as given, until `bind` prepares a private copy."""
 
     parameters: ClassVar[Mapping[str, int]] = {}

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core import Shape, integer_input, real_input
+from .._storage import Stored
 from ..atoms import Atom, Box
 from ..operators import Operator
 from ..operators._internal import as_operator
 
 
-class Term:
+class Term(Stored):
     """atom(op x − shift), a summand of the objective.
 
     Args:
@@ -29,7 +30,7 @@ class Term:
         self.shift = None if shift is None else real_input(shift, "shift")
 
 
-class Constraint:
+class Constraint(Stored):
     """lower ≤ op x ≤ upper. A side may be None or infinite; equal sides make an equality.
 
     With a `penalty` w it is elastic: it may be violated, and the objective gains
@@ -49,6 +50,9 @@ class Constraint:
         self.penalty = None
         if penalty is not None:
             self.penalty = real_input(penalty, "penalty", nonnegative=True, allow_inf=True)
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        state.setdefault("penalty", None)
 
 
 def _operators(op: Any) -> Any:
@@ -72,7 +76,7 @@ class Block:
     bounds: Box | None
 
 
-class Problem:
+class Problem(Stored):
     """min p(x) + Σ terms + ⟨c, x⟩ + ½⟨x, Qx⟩, with x within `bounds` and the `constraints`.
 
     For several blocks, `shape` is a dict of shapes, and `p`, `c`, `Q`, `bounds` and each `op` are

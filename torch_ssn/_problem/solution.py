@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._core import Shape, Status
 from .._solver import StageRecord
+from .._storage import Stored
 
 S = TypeVar("S", bound="Solution")
 
@@ -27,7 +28,7 @@ class WarmStart(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Stored):
     """The result of a solve. Every tensor starts with the batch shape."""
 
     x: Any
@@ -94,6 +95,14 @@ class Solution:
         """A copy that holds no autograd graph, and only what a warm start reads."""
         nothing: Any = None
         return Solution(nothing, (), nothing, nothing, nothing, nothing, _state=self._state)
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        if "trace" in state:
+            return
+        state["trace"] = ()
+        if state["_state"] is not None and state["duals"]:  # the iterate had no shapes yet
+            shapes = tuple(tuple(dual.shape[state["status"].ndim :]) for dual in state["duals"])
+            state["_state"] = state["_state"]._replace(shapes=shapes)
 
 
 def _from_pairs(pairs: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ real parameters. In a subclass of `Atom`, `parameters` maps the name of each to 
 """
 
 from .._core import ENTRYWISE, SCALAR, VECTOR, real_input
+from .._storage import publish as _publish
 from ._base import Atom, Kink
 from ._box import Box, Nonnegative
 from ._entropy import NegEntropy
@@ -25,6 +26,7 @@ from ._log_sum_exp import LogSumExp
 from ._logarithm import NegLog, NegLogDet
 from ._mixed import L12, L1Inf
 from ._monotone import Monotone
+from ._partition import Partition as _Partition
 from ._power_cone import PowerCone
 from ._second_order import SOC
 from ._semidefinite import PSD, Fantope
@@ -80,3 +82,5 @@ __all__ = [
     "VECTOR",
     "real_input",
 ]
+
+_publish(__name__, Partition=_Partition)

@@ -56,6 +56,9 @@ class L1(Atom):
         if ridge is not None:
             self.ridge = real_input(ridge, "ridge", nonnegative=True)
 
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        state.setdefault("homogeneous", state.get("ridge") is None)
+
     def value(self, x: Tensor) -> Tensor:
         terms = weigh(self.lam, self.weights).nan_to_num(posinf=0.0) * x.abs()
         if self.ridge is not None:

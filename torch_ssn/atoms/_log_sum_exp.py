@@ -26,6 +26,10 @@ class LogSumExp(OverSlices):
     def __init__(self, lam: Any = 1.0, weights: Any = None, dim: int | None = None) -> None:
         super().__init__(lam, optional_weights(weights), dim)
 
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        state.setdefault("weights", None)
+        state.setdefault("dim", None)
+
     def value(self, x: Tensor) -> Tensor:
         return self._total(self._view(x).logsumexp(-2, keepdim=True))
 

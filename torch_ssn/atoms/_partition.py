@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from .._core import Batched, gather, nonzero, safe_sqrt, scatter_sum
+from .._storage import Stored
 from ..jacobians import Segments
 
 
-class Partition(Batched):
+class Partition(Stored, Batched):
     """`labels`, (1, n), puts each entry in one of `count` groups, none of them empty."""
 
     def __init__(self, labels: Tensor, count: int) -> None:

@@ -8,6 +8,7 @@ except ImportError as error:
         'installs: pip install "torch_ssn[sklearn]"'
     ) from error
 
+from .._storage import publish as _publish
 from ._graphical import GraphicalLasso
 from ._lasso import ElasticNet, Lasso, MultiTaskLasso
 from ._logistic import SparseLogisticRegression
@@ -28,3 +29,5 @@ __all__ = [
     "SparsePCA",
     "SqrtLasso",
 ]
+
+_publish(__name__)

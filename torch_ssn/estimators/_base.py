@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from sklearn.utils import Tags
 from torch import Tensor
 
 from .. import Solution, Status
+from .._storage import Stored
 
 if TYPE_CHECKING:
     from ._validation import Splits, Validation
@@ -22,7 +24,17 @@ FLOATS = (np.float64, np.float32)
 _TIGHTEST = 1e-12  # scikit-learn's users pass a tol of 0 for "as exact as can be"
 
 
-class Estimator(BaseEstimator):
+class StoredEstimator(Stored, BaseEstimator):
+    """A parameter that was added after it was pickled takes its default."""
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            if parameter.default is not parameter.empty:
+                vars(self).setdefault(name, parameter.default)
+
+
+class Estimator(StoredEstimator):
     """Takes arrays, solves on `device`, and keeps arrays."""
 
     alpha: Any

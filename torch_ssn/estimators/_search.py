@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.stats
 import torch
-from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
+from sklearn.base import MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, get_tags, indexable
@@ -19,7 +19,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
 
-from ._base import Estimator, warn_of_failures
+from ._base import Estimator, StoredEstimator, warn_of_failures
 from ._checks import check_parameters
 from ._tuning import Trial, Tuning
 
@@ -43,7 +43,7 @@ def _attribute_of_best(name: str) -> property:
     return property(lambda self: getattr(self.best_estimator_, name), doc="Of `best_estimator_`.")
 
 
-class GradientSearchCV(MetaEstimatorMixin, BaseEstimator):
+class GradientSearchCV(MetaEstimatorMixin, StoredEstimator):
     """Minimises the mean held-out loss over an estimator's penalties by its gradient, and refits.
 
     The loss is the squared error of a regression, the log loss of the classifier, the negative

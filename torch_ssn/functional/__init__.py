@@ -4,6 +4,7 @@ In the shapes, `...` stands for batch axes, which broadcast between the argument
 tensor, a number, a list or a NumPy array, and the results are differentiable in the tensors.
 """
 
+from .._storage import publish as _publish
 from ._clustering import ClusteringSolution, convex_clustering, knn_edges
 from ._constrained import BPDNSolution, basis_pursuit, bpdn, l1_ball_regression
 from ._convolutional import conv_sparse_coding
@@ -69,3 +70,5 @@ __all__ = [
     "topk_lasso",
     "tv_restore",
 ]
+
+_publish(__name__)

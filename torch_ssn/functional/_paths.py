@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 
 from .._core import check_fits, eager, integer_input, real_input
 from .._problem import Solution
+from .._storage import Stored
 from ..atoms import Atom
 from ._constrained import bpdn
 from ._help import documented, documented_like
@@ -43,7 +44,7 @@ class _BPDNOptions(CallSettings, total=False):
 
 
 @dataclass(frozen=True, eq=False)
-class Path(Sequence):
+class Path(Stored, Sequence):
     """A sequence with a `Solution` for each of `values`, as from `lam_path` and `rho_path`.
 
     Attributes:

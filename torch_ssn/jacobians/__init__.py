@@ -1,5 +1,6 @@
 """The structured forms in which an atom returns the Jacobian of its prox."""
 
+from .._storage import publish as _publish
 from ._base import Jacobian
 from ._blocks import BlockDiagonal
 from ._diagonal import Diagonal
@@ -20,3 +21,5 @@ __all__ = [
     "SymmetricSpectral",
     "Unfolding",
 ]
+
+_publish(__name__)

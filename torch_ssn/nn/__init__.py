@@ -4,7 +4,9 @@ A named layer takes any argument of its function when it is built, even the data
 call supplies the rest, and its keywords override what is held.
 """
 
+from .._storage import publish as _publish
 from ._convolutional import ConvSparseCoding
+from ._held import Held as _Held
 from ._layer import CompositeLayer
 from ._losses import MultinomialLasso, MultiTaskLasso, PoissonLasso, QuantileLasso
 from ._matrix import (
@@ -16,6 +18,8 @@ from ._matrix import (
     TensorCompletion,
     TVRestore,
 )
+from ._nested import Slot as _Slot
+from ._nested import SparseSlot as _SparseSlot
 from ._positive import Positive
 from ._programs import LP, QP, Conic
 from ._regression import (
@@ -66,3 +70,5 @@ __all__ = [
     "TensorCompletion",
     "TopKLasso",
 ]
+
+_publish(__name__, Held=_Held, Slot=_Slot, SparseSlot=_SparseSlot)

@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.nn.utils import parametrize
 
 from .._core import is_sparse, widest_dtype
+from .._storage import Stored
 from ._nested import Path, Slot, SparseSlot, mapped, spelled
 
 _SIDES: dict[Path, str] = {("bounds", 0): "lower_bound", ("bounds", 1): "upper_bound"}
 
 
-class Portable(torch.nn.Module):
+class Portable(Stored, torch.nn.Module):
     """Its float64 buffers narrow on the way to a device that has no float64."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
@@ -41,6 +42,17 @@ class Held(Portable):
         self._options: dict[str, Any] = {}  # with slots
         self._keys: dict[str, tuple[str, ...]] = {}  # of the options that have slots
         self._inner: set[str] = set()  # the keys of what is only a part of an option
+
+    @staticmethod
+    def of_former(module: torch.nn.Module, options: dict[str, Any]) -> Held:
+        """From the earliest pickles: `module` has the options that are tensors, as attributes."""
+        options = options | module._parameters | module._buffers
+        if "lower_bound" in options:
+            options["bounds"] = tuple(options.pop(side) for side in _SIDES.values())
+        held = Held().train(module.training)
+        for name, value in options.items():
+            held.hold(name, value)
+        return held
 
     def hold(self, name: str, value: Any) -> None:
         for key in self._keys.pop(name, ()):

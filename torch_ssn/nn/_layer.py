@@ -9,12 +9,13 @@ import torch
 from .._core import checks_together, is_transformed, uncompiled
 from .._problem import Problem, Solution, solve
 from .._solver import Settings
+from .._storage import Stored
 from ..functional._internal import SolverSettings, Unpack
 from ._help import documented
 
 
 @documented
-class CompositeLayer(torch.nn.Module):
+class CompositeLayer(Stored, torch.nn.Module):
     """A layer that solves `self.problem(*inputs)`. Subclass it and write `problem`.
 
     Example:

@@ -17,6 +17,8 @@ from ._layer import CompositeLayer
 from ._operator import as_operator, new_handle
 from ._positive import Positive
 
+_DERIVED = ("_option_names", "_given", "_signature", "_handle")  # which pickles leave out
+
 
 class ModelLayer(CompositeLayer):
     """Holds a model's penalties and options; a call supplies the data and may override either.
@@ -40,9 +42,8 @@ class ModelLayer(CompositeLayer):
     ) -> None:
         settings = {name: options.pop(name) for name in SETTING_NAMES if name in options}
         super().__init__(warm_start=warm_start, **settings)
-        arguments = inspect.getfullargspec(inspect.unwrap(type(self)._function))
-        keywords = (*arguments.kwonlyargs, *self._shared_options)
-        check_keywords(options, tuple(dict.fromkeys((*arguments.args, *keywords))))
+        positional, keywords = self._argument_names()
+        check_keywords(options, tuple(dict.fromkeys((*positional, *keywords))))
         given = {name: value for name, value in penalties.items() if value is not None}
         learned = _names(learn, list(given))
         self.penalties = torch.nn.ModuleDict(
@@ -50,12 +51,9 @@ class ModelLayer(CompositeLayer):
         )
         self.held = Held()
         self._penalty_names = tuple(penalties)
-        self._option_names = tuple({*keywords, *options} - {"warm_start"})
         for name, value in options.items():
             self.held.hold(name, value)
-        self._given: tuple[dict, dict] | None = None  # a twin's tensors
-        self._sign()
-        self._handle = new_handle(self)
+        self._derive()
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         """Solve for the minimiser.
@@ -85,9 +83,32 @@ class ModelLayer(CompositeLayer):
             return self._traced(inputs, named, whole=True)
         return self._solve_eagerly(inputs, named)
 
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if name not in _DERIVED}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self._derive()
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        modules = state["_modules"]
+        if type(modules["held"]) is torch.nn.Module:
+            modules["held"] = Held.of_former(modules["held"], state.pop("_options"))
+
+    def _derive(self) -> None:
+        """Set the attributes that follow from the others and from this release, `_DERIVED`."""
+        keywords = self._argument_names()[1]
+        self._option_names = tuple({*keywords, *self.held._options} - {"warm_start"})
+        self._given: tuple[dict, dict] | None = None  # a twin's tensors
+        self._sign()
         self._handle = new_handle(self)
+
+    @classmethod
+    def _argument_names(cls) -> tuple[list[str], list[str]]:
+        """The function's positional arguments, and its keywords."""
+        arguments = inspect.getfullargspec(inspect.unwrap(cls._function))
+        return arguments.args, [*arguments.kwonlyargs, *cls._shared_options]
 
     def __getattr__(self, name: str) -> Any:
         if name in self._penalty_names:

@@ -103,6 +103,13 @@ class Positive(Portable):
             shown = f"{self.forward().detach():.4g}"
         return f"{shown}, learn={self.log_factor is not None}"
 
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        """A 0-d `log_factor` stays so, since an optimiser in the same pickle has state like it."""
+        if "_start" not in state:
+            initial = (state | state["_parameters"] | state["_buffers"])["initial"]
+            state["_start"] = None if initial.is_meta else initial.detach().to("cpu", copy=True)
+            state["_may_be_infinite"] = state["name"] == "weights"
+
     def _load_from_state_dict(  # type: ignore[override]
         self, state: dict, prefix: str, *rest: Any
     ) -> None:

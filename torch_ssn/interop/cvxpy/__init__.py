@@ -15,7 +15,11 @@ if tuple(map(int, _cvxpy.__version__.split(".")[:2])) < (1, 9):
         'pip install --upgrade "torch_ssn[cvxpy]"'
     )
 
+from ..._storage import publish as _publish
 from ._layer import CvxpyLayer
+from ._parts import PARTS as _PARTS
 from ._solver import SSN
 
 __all__ = ["SSN", "CvxpyLayer"]
+
+_publish(__name__, **_PARTS)

@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ... import Solution, SolverError, Status, solve
+from ..._storage import Stored
 from ._arguments import Declared, blame_values, check_problem, check_tensors, settings_of
 from ._canonical import canonicalise
 from ._maps import Constant, Inputs
 from ._program import Program
 
 
-class CvxpyLayer(torch.nn.Module):
+class CvxpyLayer(Stored, torch.nn.Module):
     """A CVXPY problem as a differentiable function from its parameters to its optimal variables.
 
     The problem is canonicalised once. Each call maps the tensors to its data and solves the batch,

@@ -67,8 +67,8 @@ class Constant:
             check_invariants=False,
         ).coalesce()
 
-    def __reduce__(self) -> tuple:
-        return Constant, (self.array,)
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copies": {}}
 
 
 class Vector:
