@@ -83,10 +83,17 @@ class _Call:
         self.model, self.given, self.local = model, given, A.to_local()
         self.varied = [name for name, value in given.items() if _is_varied(value)]
         self.needs_A = _is_varied(self.local)
-        team = Team(A.device_mesh.get_group(direction), self.local.device)
+        mesh = A.device_mesh
+        teams = [Team(mesh.get_group(k), self.local.device) for k in range(mesh.ndim)]
+        team = teams.pop(direction)
+        self.replicas = teams  # along each other axis of the mesh, those that hold this same shard
         facts = {name: _summary(value) for name, value in given.items() if _is_data(name)}
         facts["A"] = (*A.shape, axis, self.local.shape[1 - axis], self.needs_A), 0.0, 0.0
-        sizes, everyones = zip(*team.everyones((self.local.shape[axis], facts)))
+        sizes, gathered = zip(*team.everyones((self.local.shape[axis], facts)))
+        everyones = dict(zip(team.addresses, gathered))
+        for replicas in self.replicas:
+            for others in replicas.everyones(everyones):
+                everyones |= others
         _check_alike(everyones)
         if sum(sizes) != A.shape[axis]:
             raise ValueError(
@@ -107,6 +114,12 @@ class _Call:
             )
         self.leaves = [*leaves.values(), *[token] * needs_A]
         return description, self.outputs, [output.requires_grad for output in self.outputs]
+
+    def mean(self, gradient: Tensor) -> Tensor:
+        """On each leader, the mean over all the processes of the mesh."""
+        for replicas in self.replicas:
+            gradient = replicas.mean(gradient)
+        return self.shard.team.total(gradient / self.shard.team.size)
 
     def gradients(self, incoming: list[Tensor]) -> tuple:
         """In the varied arguments, for the `incoming` ones of the outputs that have any."""
@@ -133,9 +146,9 @@ class _Led(torch.autograd.Function):
         if torch.is_grad_enabled():
             raise RuntimeError(_ONLY_FIRST_ORDER)
         (A, *varied), call = ctx.saved_tensors, ctx.call
-        shard, team = call.shard, call.shard.team
+        shard = call.shard
         # As in DistributedDataParallel, the loss is the mean of the processes' losses.
-        means = [team.total(g / team.size) for g, has in zip(incoming, ctx.have_gradients) if has]
+        means = [call.mean(g) for g, has in zip(incoming, ctx.have_gradients) if has]
         try:
             found = shard.lead(functools.partial(call.gradients, means))
             own = shard.gradient
@@ -194,15 +207,18 @@ def _summary(value: Any) -> tuple[Any, float, float]:
     return (*array.shape, _is_varied(value)), float(entries @ waves), float(entries.norm())
 
 
-def _check_alike(everyones: tuple[dict[str, tuple], ...]) -> None:
-    for rank, facts in enumerate(everyones):
-        for name in sorted({*facts, *everyones[0]}):
+def _check_alike(everyones: dict[int, dict[str, tuple]]) -> None:
+    """`everyones` has the facts of each process, by its rank."""
+    first = min(everyones)
+    for rank, facts in sorted(everyones.items()):
+        for name in sorted({*facts, *everyones[first]}):
             (kind, checksum, size), (other_kind, other, _) = (
-                own.get(name, ("NoneType", 0.0, 0.0)) for own in (everyones[0], facts)
+                own.get(name, ("NoneType", 0.0, 0.0)) for own in (everyones[first], facts)
             )
             if kind != other_kind or not math.isclose(checksum, other, abs_tol=_ALIKE * size):
                 what = "shape and placement" if name == "A" else "values"
                 raise ValueError(
-                    f"{name} differs between ranks 0 and {rank}; with a sharded A it must have "
-                    f"the same {what} on every process, and need a gradient on all or on none"
+                    f"{name} differs between ranks {first} and {rank}; with a sharded A it must "
+                    f"have the same {what} on every process of A's mesh, and need a gradient on "
+                    "all or on none"
                 )

@@ -94,6 +94,12 @@ class Team:
         dist.reduce(addend, self.addresses[0], group=self.group)
         return addend
 
+    def mean(self, value: Tensor) -> Tensor:
+        """The mean over the processes, on each of them."""
+        share = (value / self.size).contiguous()
+        dist.all_reduce(share, group=self.group)
+        return share
+
     def joined(self, part: Tensor, sizes: Sequence[int], axis: int = -1) -> Tensor:
         """On the leader, the parts side by side. `sizes` are their lengths along `axis`."""
         if not self.is_leader:
