@@ -162,8 +162,6 @@ def read(expression):
 
 
 def readings(setting, is_guarded):
-    """In a child process, since some initial values cannot be written back."""
-
     def child():
         exec(setting)
         inside, seen = None, []
@@ -173,11 +171,16 @@ def readings(setting, is_guarded):
         for change in LATER:
             exec(change)
             seen.append(list(map(read, READINGS)))
-        sender.send((inside, seen))
+        return inside, seen
 
+    return in_a_child(child)
+
+
+def in_a_child(work):
+    """In a process of its own, since some initial values cannot be written back."""
     context = multiprocessing.get_context("fork")
     receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=child)
+    process = context.Process(target=lambda: sender.send(work()))
     process.start()
     process.join(60)
     assert process.exitcode == 0
@@ -192,3 +195,27 @@ def test_every_kind_of_switch_is_off_inside_and_untouched_afterwards(setting, wi
     assert afterwards == readings(setting, is_guarded=False)[1]
     assert inside[:2] == ["highest", False] and not inside[2]
     assert not {"tf32", "bf16"} & {*inside[3:6], *inside[7:]}
+
+
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("setting", OLDER + IS_TREE * NEWER[:2])
+def test_a_function_may_use_the_flags_of_cudnn(setting, with_cuda):
+    def child():
+        exec(setting)
+        before, rounded = list(map(read, READINGS)), []
+
+        def doubled(x):
+            with backends.cudnn.flags(enabled=False):
+                image = 2 * x
+            rounded.append(convolutions_are_rounded())
+            return image
+
+        b = torch.tensor([3.0, 0.25], requires_grad=True)
+        x = F.lasso(operators.MatrixFree(doubled), b, 1.0, shape=2).x
+        x.sum().backward()
+        return x.tolist(), b.grad.tolist(), any(rounded), before, list(map(read, READINGS))
+
+    x, gradient, was_rounded, before, afterwards = in_a_child(child)
+    close([x, gradient], [[1.25, 0], [0.5, 0]])
+    assert not was_rounded and afterwards == before

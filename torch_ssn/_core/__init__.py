@@ -33,6 +33,7 @@ from .indexing import (
     partition,
     per_item,
     random_like,
+    running_max,
     safe_sqrt,
     scatter_sum,
     split,
@@ -51,13 +52,14 @@ from .inputs import (
     optional_weights,
     real_input,
     settle_checks,
+    shape_input,
     value_range,
     whole_numbers,
 )
 from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
 from .memory import check_fits
 from .rounding import full_precision
-from .status import SolverError, SolverWarning, Status, warn
+from .status import SolverError, SolverWarning, Status, collected_warnings, warn
 from .transforms import (
     anywhere,
     eager,
@@ -66,6 +68,7 @@ from .transforms import (
     is_tracked,
     is_transformed,
     is_varied,
+    refuse_tracing,
     stored_coo,
     uncompiled,
 )
@@ -90,6 +93,7 @@ __all__ = [
     "check_fits",
     "checks_together",
     "clip",
+    "collected_warnings",
     "describe",
     "dot",
     "eager",
@@ -125,10 +129,13 @@ __all__ = [
     "pushforward",
     "random_like",
     "real_input",
+    "refuse_tracing",
     "reshaped",
+    "running_max",
     "safe_sqrt",
     "scatter_sum",
     "settle_checks",
+    "shape_input",
     "split",
     "stored_coo",
     "svd",

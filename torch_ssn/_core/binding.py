@@ -111,6 +111,8 @@ def widest_dtype(device: torch.device) -> torch.dtype:
 def to_tensor(array: Any, dtype: torch.dtype, device: torch.device, copy: bool = False) -> Tensor:
     """With `copy`, it shares no memory with a NumPy array, whose changes autograd cannot see."""
     if isinstance(array, Tensor):
+        if array.dtype == torch.float64 and not traits(device).has_float64:
+            array = array.to(dtype)  # before it moves, so that its gradient widens after it is back
         return array.to(device=device, dtype=dtype)
     given = array = np.asarray(array)
     if not array.dtype.isnative or any(stride < 0 for stride in array.strides):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +13,9 @@ from .devices import traits
 # Above the first order, cuSOLVER is called once per matrix, for a millisecond or more each time.
 # Up to the second, LAPACK needs less than that, transfers included.
 _LARGEST_BATCHED, _LARGEST_FOR_HOST = 32, 128
+# cuSOLVER's batched eigh refuses a batch whose workspace it cannot count in 32 bits. That is
+# reported from about 31,000 matrices on, and large matrices reach it sooner.
+_MOST_MATRICES, _MOST_ENTRIES = 1 << 14, 1 << 26
 _EIGH_LOOPS = torch.__version__ < "2.12"  # a TorchVersion, which compares by number
 
 
@@ -54,11 +57,24 @@ def _decompose(
     if is_slow or not own.has_decompositions:
         results = routine(matrices.cpu())
     elif widen and matrices.dtype == torch.complex64:
-        results = routine(matrices.to(torch.complex128))
+        results = _in_chunks(routine, matrices.to(torch.complex128))
     else:
-        return routine(matrices)
+        return _in_chunks(routine, matrices)
 
     def back(result: Tensor) -> Tensor:
         return result.to(matrices if result.is_complex() else matrices.real)
 
     return back(results) if isinstance(results, Tensor) else tuple(map(back, results))
+
+
+def _in_chunks(routine: Callable[[Tensor], Any], matrices: Tensor) -> Any:
+    batch, entries = matrices.shape[:-2], matrices.shape[-2:].numel()
+    size = min(_MOST_MATRICES, max(_MOST_ENTRIES // max(entries, 1), 1))
+    if batch.numel() <= size:
+        return routine(matrices)
+    chunks = [routine(chunk) for chunk in matrices.flatten(0, -3).split(size)]
+
+    def joined(parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(parts)).unflatten(0, batch)
+
+    return joined(chunks) if isinstance(chunks[0], Tensor) else tuple(map(joined, zip(*chunks)))

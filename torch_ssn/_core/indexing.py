@@ -30,6 +30,18 @@ def scatter_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     return total.scatter_add(-1, index.expand(*lead, -1), values.expand(*lead, -1))
 
 
+def running_max(values: Tensor) -> Tensor:
+    """Entry i is the largest of the entries up to i. Without `cummax`, it takes log₂ n passes."""
+    if traits(values.device).has_cummax:
+        return values.cummax(-1).values
+    width = 1  # each entry is the largest in a window of this many
+    while width < values.shape[-1]:
+        wider = torch.maximum(values[..., width:], values[..., :-width])
+        values = torch.cat([values[..., :width], wider], -1)
+        width *= 2
+    return values
+
+
 def padded_nonzero(mask: Tensor, width: int | None = None) -> tuple[Tensor, Tensor]:
     """Where each row of `mask` holds, padded to the longest row, and which slots are real."""
     position = mask.cumsum(-1)

@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, TypeVar, cast
 
@@ -15,8 +15,9 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from .devices import traits
 from .memory import check_fits
-from .transforms import inspect, is_transformed
+from .transforms import anywhere, inspect, is_transformed
 
 Shape = tuple[int, ...]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -146,8 +147,11 @@ def settle_checks() -> None:
     _deferred.checks, ends = [], [end for _, pair in pending for end in pair]
     if len({(end.dtype, end.device) for end in ends}) > 1:
         device = next((end.device for end in ends if not end.is_cpu), ends[0].device)
-        widest = torch.float64 if any(end.dtype == torch.float64 for end in ends) else torch.float32
-        ends = [end.to(device, widest) for end in ends]
+        is_wide = any(end.dtype == torch.float64 for end in ends)
+        widest = torch.float64 if is_wide else torch.float32
+        if is_wide and not traits(device).has_float64:  # as from a layer that was not moved
+            device = torch.device("cpu")
+        ends = [end.to(device).to(widest) for end in ends]
     values = torch.stack(ends).tolist()
     for (check, _), low, high in zip(pending, values[::2], values[1::2]):
         check(low, high)
@@ -189,6 +193,16 @@ def integer_input(value: Any, name: str, *, minimum: int = 0) -> int:
     return number
 
 
+def shape_input(value: Any) -> Shape:
+    """One item's shape. One that no memory holds is refused before an operator is tried on it."""
+    sizes = value if isinstance(value, Iterable) else (value,)
+    shape = tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes)
+    count = math.prod(shape)
+    size = count * torch.float32.itemsize
+    check_fits(size, torch.device("cpu"), lambda: f"shape {shape}, with {count:,} variables,")
+    return shape
+
+
 def optional_weights(weights: Any, *, allow_inf: bool = False) -> Any:
     if weights is None:
         return None
@@ -204,4 +218,7 @@ def whole_numbers(values: Any, name: str) -> Tensor:
     tensor = array.detach() if isinstance(array, Tensor) else torch.from_numpy(array.copy())
     if tensor.is_floating_point() and (tensor.frac() != 0).any():
         raise ValueError(f"{name} must hold integers")
+    if tensor.is_floating_point() and anywhere(tensor.abs() >= 2.0**63):
+        extreme = max(value_range(tensor), key=abs)
+        raise ValueError(f"{name} holds {extreme:g}, which is too large for an integer")
     return tensor.long()

@@ -23,11 +23,12 @@ class _FullPrecision:
     def __init__(self) -> None:
         self.lock, self.users = threading.Lock(), 0
         self.undo: Undo | None = None
+        self.sets_older_cudnn = False  # whether `cudnn.allow_tf32` goes along; see `resolves`
 
     def __enter__(self) -> None:
         with self.lock:
             if self.undo is None and _is_lowered():
-                self.undo = _raise_tree() if _IS_TREE else _raise_flags()
+                self.undo = _raise_tree(self.sets_older_cudnn) if _IS_TREE else _raise_flags()
             self.users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -36,6 +37,24 @@ class _FullPrecision:
             if self.users == 0 and self.undo is not None:
                 self.undo()
                 self.undo = None
+
+    def resolves(self, error: Exception) -> bool:
+        """Whether the work may be tried again, because `error` came from these switches.
+
+        Reading `cudnn.allow_tf32`, as `cudnn.flags` does, raises unless it agrees with the newer
+        switches. But writing it cuts cuDNN's initial value off from the root for good, so that is
+        left until a user's function turns out to read it.
+        """
+        if not (_IS_TREE and "cuDNN" in str(error) and "TF32" in str(error)):
+            return False
+        with self.lock:
+            if self.undo is None:
+                return False
+            if not self.sets_older_cudnn:
+                self.sets_older_cudnn = True
+                self.undo()
+                self.undo = _raise_tree(sets_older_cudnn=True)
+            return _older_cudnn() is not None
 
 
 full_precision = _FullPrecision()
@@ -68,17 +87,29 @@ def _raise_flags() -> Undo:
     return undo
 
 
-def _raise_tree() -> Undo:
+def _older_cudnn() -> bool | None:
+    """None where the newer switches disagree with it."""
+    try:
+        return backends.cudnn.allow_tf32
+    except RuntimeError:
+        return None
+
+
+def _raise_tree(sets_older_cudnn: bool) -> Undo:
     """A switch that is "none" reads as its parent, so its own value shows once those are cleared.
 
     Writing back what was merely read would cut it off from its parent for good.
     """
+    older_cudnn = _older_cudnn() if sets_older_cudnn else None
     parents = backends, backends.cudnn, backends.mkldnn
     products = backends.cuda.matmul, backends.mkldnn.matmul
     saved = [(switch, _swap(switch, "none")) for switch in (*parents, *products)]
     # The older switch for products goes along, since PyTorch raises where the two disagree.
     older = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision("highest")
+    if older_cudnn is not None:
+        saved += [(own, own.fp32_precision) for own in (backends.cudnn.conv, backends.cudnn.rnn)]
+        backends.cudnn.allow_tf32 = False
     _swap(backends, "ieee")
     # cuDNN's initial value cannot be written back, but it yields to the root.
     convolutions = backends.cudnn.conv, backends.mkldnn.conv
@@ -86,6 +117,8 @@ def _raise_tree() -> Undo:
 
     def undo() -> None:
         torch.set_float32_matmul_precision(older)
+        if older_cudnn is not None:
+            backends.cudnn.allow_tf32 = older_cudnn
         for switch, value in saved:
             _swap(switch, value)
 

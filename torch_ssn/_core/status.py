@@ -4,9 +4,15 @@ from __future__ import annotations
 
 import enum
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
 
 _LIBRARIES = ("torch", "torch_ssn")
+_collecting = threading.local()
 
 
 class Status(enum.IntEnum):
@@ -50,10 +56,28 @@ class SolverWarning(RuntimeWarning):
 
 def warn(message: str) -> None:
     """A `SolverWarning`, attributed to the first caller outside this package and torch."""
+    if (messages := getattr(_collecting, "messages", None)) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(1), 2
     while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in _LIBRARIES:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, SolverWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Within it, this thread's `warn` only appends to the list.
+
+    `warnings.catch_warnings` would change the filters of all threads, and can leave them changed.
+    """
+    outer = getattr(_collecting, "messages", None)
+    _collecting.messages = []
+    try:
+        with torch.autograd.set_multithreading_enabled(False):  # a GPU's backward stays here too
+            yield _collecting.messages
+    finally:
+        _collecting.messages = outer
 
 
 class SolverError(RuntimeError):

@@ -52,12 +52,27 @@ def anywhere(mask: Any) -> bool:
     return inspect(mask, lambda values: bool(values.any()))
 
 
+def refuse_tracing() -> None:
+    """`torch.jit.trace` would keep the branches and the constants of this call for all others."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a torch_ssn solve, whose steps depend on the values of "
+            "its inputs; use torch.compile, or trace only the modules around the layer"
+        )
+
+
 def eager(function: F) -> F:
-    """Run `function` as it is written: not compiled, not autocast, and without TF32."""
+    """Run `function` as it is written: not compiled or traced, not autocast, and without TF32."""
 
     @functools.wraps(function)
     def wrapper(*args: Any, **kwargs: Any) -> Any:
+        refuse_tracing()
         with torch._C._DisableAutocast(), full_precision:  # on every type of device
+            try:
+                return function(*args, **kwargs)
+            except Exception as error:
+                if not full_precision.resolves(error):
+                    raise
             return function(*args, **kwargs)
 
     return uncompiled(cast(F, wrapper))
@@ -73,11 +88,14 @@ def uncompiled(function: F) -> F:
         return function(*args, **kwargs)
 
     # The compiler also takes up frames that it did not trace into, such as those of a backward.
-    frames: Any = torch._C._dynamo.eval_frame
-    skip = frames._FrameAction.SKIP
-    wrapped = cast(F, wrapper)
-    frames.set_code_exec_strategy(wrapped.__code__, frames._FrameExecStrategy(skip, skip))
-    return wrapped
+    try:
+        frames: Any = torch._C._dynamo.eval_frame
+        skip = frames._FrameAction.SKIP
+        code = cast(Any, wrapper).__code__
+        frames.set_code_exec_strategy(code, frames._FrameExecStrategy(skip, skip))
+    except (AttributeError, TypeError):  # these names are private; the public way imports Dynamo
+        return cast(F, torch.compiler.disable(function))
+    return cast(F, wrapper)
 
 
 def is_view(tensor: Tensor) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._core import Shape, integer_input, real_input
+from .._core import Shape, real_input, refuse_tracing, shape_input
 from .._storage import Stored
 from ..atoms import Atom, Box
 from ..operators import Operator
@@ -104,6 +104,7 @@ class Problem(Stored):
         Q: Any = None,
         bounds: Any = None,
     ) -> None:
+        refuse_tracing()  # under which a shape holds tensors
         self.terms = sequence_of(Term, terms, "terms")
         self.constraints = sequence_of(Constraint, constraints, "constraints")
         own = {"p": p, "c": c, "Q": Q, "bounds": bounds}
@@ -127,7 +128,6 @@ class Problem(Stored):
 
 
 def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
-    sizes = shape if isinstance(shape, Iterable) else (shape,)
     if isinstance(p, Atom):
         p = Term(p)
     if p is not None and not isinstance(p, Term):
@@ -135,7 +135,7 @@ def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
     if p is not None and p.op is not None:
         raise ValueError("p takes no operator; move this Term to terms")
     return Block(
-        tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes),
+        shape_input(shape),
         p,
         None if c is None else real_input(c, "c"),
         None if Q is None else as_operator(Q, "Q"),

@@ -7,7 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, Frame, Shape, anywhere, gather, is_varied, real_input, scatter_sum
+from .._core import (
+    SCALAR,
+    Frame,
+    Shape,
+    anywhere,
+    gather,
+    is_varied,
+    real_input,
+    running_max,
+    scatter_sum,
+)
 from ..jacobians import Jacobian, Segments
 from ._base import Atom
 from ._l1 import soft_threshold, survives
@@ -110,7 +120,7 @@ def _may_rise(u: Tensor, threshold: Tensor, penalty: Tensor) -> Tensor:
     gains[:, :1] += penalty
     gains[:, -1:] += penalty
     totals = gains.cumsum(-1)
-    best = totals.flip(-1).cummax(-1).values.flip(-1) - (totals - gains).cummin(-1).values
+    best = running_max(totals.flip(-1)).flip(-1) + running_max(gains - totals)
     rounding = 100 * torch.finfo(u.dtype).eps * totals.abs().amax(-1, keepdim=True)
     return (best >= 2 * penalty - rounding) | (threshold == 0)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import Frame, Shape, flag_input
+from .._core import Frame, Shape, flag_input, running_max
 from ..jacobians import Jacobian, Segments
 from ._common import Indicator
 from ._runs import find_jumps, run_labels, run_totals
@@ -53,7 +53,8 @@ class Monotone(Indicator):
         The pieces between such places are fitted in units of their own, so that an outlier in one
         does not round the running sums of the others.
         """
-        ahead, behind = falling.cummin(-1).values, falling.flip(-1).cummax(-1).values.flip(-1)
+        ahead = -running_max(-falling)
+        behind = running_max(falling.flip(-1)).flip(-1)
         is_cut = ahead >= behind.roll(-1, -1)
         is_cut[:, -1] = True
         pieces = run_labels(is_cut)

@@ -16,10 +16,9 @@ class Partition(Stored, Batched):
     def __init__(self, labels: Tensor, count: int) -> None:
         self.labels, self.count = labels, count
         self.sizes = self.sum(torch.ones_like(labels))
-        entries = torch.arange(labels.shape[-1], device=labels.device)[None]
-        self.first = torch.zeros_like(self.sizes).scatter_reduce_(
-            -1, labels, entries, "amin", include_self=False
-        )
+        # By sorting, since MPS has no scattered minimum of integers in older releases.
+        starts = self.sizes.cumsum(-1) - self.sizes
+        self.first = labels.argsort(stable=True).gather(-1, starts)
 
     def sum(self, values: Tensor) -> Tensor:
         return scatter_sum(values, self.labels, self.count)

@@ -34,8 +34,8 @@ class SOC(Indicator, Smoothable):
     def bind(self, shape: Shape, frame: Frame) -> SOC:
         size = math.prod(shape)
         sizes = frame.tensor([[size]] if self.sizes is None else self.sizes, torch.long)
-        if sizes.sum() != size:
-            raise ValueError(f"sizes add up to {int(sizes.sum())}, but there are {size} entries")
+        if (total := sum(sizes[0].tolist())) != size:  # Python's integers do not overflow
+            raise ValueError(f"sizes add up to {total}, but there are {size} entries")
         cones = Cones(torch.repeat_interleave(sizes[0])[None], sizes.shape[-1])
         return super().bind(shape, frame).replace(sizes=sizes, cones=cones)
 

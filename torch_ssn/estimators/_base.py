@@ -31,7 +31,7 @@ class StoredEstimator(Stored, BaseEstimator):
         super().__setstate__(state)
         for name, parameter in inspect.signature(type(self).__init__).parameters.items():
             if parameter.default is not parameter.empty:
-                vars(self).setdefault(name, parameter.default)
+                self.__dict__.setdefault(name, parameter.default)
 
 
 class Estimator(StoredEstimator):

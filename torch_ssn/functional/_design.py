@@ -49,7 +49,7 @@ class Design:
         if sample_weight is not None:
             self.sample_weight = self._per_row(sample_weight, "sample_weight", nonnegative=True)
             inputs.append(describe("sample_weight", self.sample_weight, VECTOR, (), is_data=False))
-        self.inputs, self.frame = inputs, Frame.of(inputs)
+        self.inputs, self.frame = inputs, Frame.of(inputs, size=(self.m, self.n))
         self.A_mean: Tensor | None = None
         self.b_mean: Tensor | None = None
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,8 +24,8 @@ from .._core import (
     describe,
     flag_input,
     inspect,
-    integer_input,
     real_input,
+    shape_input,
 )
 from .._problem import Solution
 from .._solver import precision
@@ -69,8 +69,7 @@ class FlatForm:
         if A is None:
             raise TypeError("A must be a matrix or an operator, not None")
         if shape is not None:
-            sizes = shape if isinstance(shape, Iterable) else (shape,)
-            shape = tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes)
+            shape = shape_input(shape)
         self.options = options
         self.view = view = _find_view(A, b, shape)
         self.A: Operator = Flattened(view.op, view.real_shape, view.parts * math.prod(view.rows))

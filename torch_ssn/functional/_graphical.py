@@ -22,7 +22,7 @@ from .._problem import Problem, Solution, Term, solve
 from ..atoms import L1, NegLogDet
 from ..atoms._internal import weigh
 from ..operators import Diagonal
-from ._arrays import as_tensors
+from ._arrays import as_tensors, check_axes
 from ._help import documented
 from ._keywords import CallSettings, Unpack
 from ._sparse_pca import square_matrix
@@ -55,7 +55,7 @@ def graphical_lasso(
         tensor([[ 1.3333, -0.6667],
                 [-0.6667,  1.3333]])
     """
-    S = square_matrix(S, "S")
+    S = check_axes(square_matrix(S, "S"), "S", 2)
     lam = real_input(lam, "lam", nonnegative=True)
     weights = real_input(
         1.0 if weights is None else weights, "weights", nonnegative=True, allow_inf=True

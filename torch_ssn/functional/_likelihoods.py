@@ -12,6 +12,7 @@ from .._core import (
     ENTRYWISE,
     VECTOR,
     Input,
+    check_fits,
     checks_together,
     describe,
     eager,
@@ -63,10 +64,18 @@ class MultinomialDesign(_LikelihoodDesign):
         super().__init__(A, y, sample_weight, target="y")
         settle_checks()
         labels = self.frame.tensor(whole_numbers(self.b, "y"), torch.long)
-        least = int(value_range(labels)[1]) + 1 if labels.numel() else 1
+        least = int(value_range(self.b)[1]) + 1 if labels.numel() else 1
         count = max(least, 2) if classes is None else integer_input(classes, "classes", minimum=2)
         if count < least:
             raise ValueError(f"y holds the label {least - 1}, but classes is {count}")
+        # The iterate has x and two sets of scores, and the solver keeps two copies of it.
+        entries = 2 * max(self.frame.batch_size, 1) * (self.n + 2 * self.m) * count
+        cause = f"y holds the label {least - 1}" if classes is None else f"classes is {count}"
+        check_fits(
+            entries * self.frame.dtype.itemsize,
+            self.frame.device,
+            lambda: f"{cause}, and labels count from 0, so the {count:,} classes",
+        )
         self.outputs = (count,)
         self.one_hot = labels.unsqueeze(-1) == torch.arange(count, device=labels.device)
 

@@ -158,6 +158,8 @@ def tensor_correction(estimate: Any, knee: float = 0.1) -> Tensor:
         raise ValueError(f"knee must lie in (0, 1], not {knee!r}")
     (given,) = as_tensors(estimate=check_axes(real_input(estimate, "estimate"), "estimate", 3))
     unfolding = Unfolding(tuple(given.shape[-3:]), fourier=True)
+    if given.numel() == 0:  # an empty batch, which the FFT refuses
+        return given.clone()
     flat = given.reshape(-1, given.shape[-3:].numel())
     flat = flat.to(torch.promote_types(flat.dtype, torch.float32))
     largest = (

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from .._core import checks_together, is_transformed, uncompiled
+from .._core import checks_together, is_transformed, refuse_tracing, uncompiled
 from .._problem import Problem, Solution, solve
 from .._solver import Settings
 from .._storage import Stored
@@ -74,6 +74,7 @@ class CompositeLayer(Stored, torch.nn.Module):
 
     @uncompiled
     def _solve_eagerly(self, inputs: tuple, named: dict[str, Any]) -> Solution:
+        refuse_tracing()
         solution = self._solve(inputs, named, self._last if self.warm_start else None)
         if self.warm_start and not is_transformed():  # a transform's tensors must not outlive it
             self._last = solution._as_start()

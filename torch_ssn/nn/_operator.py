@@ -12,7 +12,6 @@ import functools
 import logging
 import types
 import uuid
-import warnings
 import weakref
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +21,7 @@ import torch
 from torch import Tensor
 from torch.types import Number
 
-from .._core import pull_back, uncompiled
+from .._core import collected_warnings, pull_back, uncompiled
 from ._calls import Plan, put_together, read, taken_apart, written
 from ._outline import Form, NoOutline, Outline, outline_of
 
@@ -136,13 +135,13 @@ def _trial(
         parts[1].update(_NO_STEPS)
         twin = layer._twin(*parts[2:4])
         twin.warm_start, twin.settings = False, layer.settings | {"compute_dtype": parts[-1]}
-        plan, results = _run(twin, parts, leaves)
+        with collected_warnings():  # they are about made-up values
+            plan, results = _run(twin, parts, leaves)
         return Outline(plan, tuple(map(Form.of, results)))
 
     error: BaseException | None = NoOutline("the layer is gone")
     # A new thread has none of the tracer's modes.
-    with ThreadPoolExecutor(1) as thread, warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ThreadPoolExecutor(1) as thread:
         for layer in reversed(list(_LAYERS.values())):
             if layer._signature == signature:
                 attempt = thread.submit(run, layer)

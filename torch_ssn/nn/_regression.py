@@ -53,7 +53,10 @@ class _SparseRegression(ModelLayer):
             raise ValueError(f"fraction must lie between 0 and 1, not {fraction!r}")
         with torch.no_grad():
             model = {"loss": self._loss, "compute_dtype": self.compute_dtype, **self._norm()}
-            top = functional.lambda_max(A, b, **model).median()
+            tops = functional.lambda_max(A, b, **model)
+            if tops.numel() == 0:
+                raise ValueError("init_lam needs at least one item, but the batch is empty")
+            top = tops.median()
             if top <= 0:
                 raise ValueError("lambda_max is 0 for this A and b, so x is 0 for every lam")
             names = [name for name in self.penalties if name.startswith("lam")]

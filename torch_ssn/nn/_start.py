@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from .._core import SolverWarning
+from .._core import collected_warnings
 from .._problem import Solution
 
 _STEP = 0.25
@@ -42,7 +41,7 @@ def _trapped(
     weights: Tensor, solve: Callable[[Tensor, Solution | None], Solution], start: Solution | None
 ) -> tuple[Tensor, Solution]:
     """The objective's slope in a weight is the size of what it penalises, in any model."""
-    with torch.inference_mode(False), torch.enable_grad(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", SolverWarning)  # these are trials, and only zeros count
+    # These are trials, and only zeros count, so their warnings are dropped.
+    with torch.inference_mode(False), torch.enable_grad(), collected_warnings():
         solution = solve(leaf := weights.detach().clone().requires_grad_(), start)
         return torch.autograd.grad(solution.objective.sum(), leaf)[0] == 0, solution

@@ -20,5 +20,9 @@ class ImageOperator(Operator):
         frame = Frame.of([describe("images", images, MATRIX, shape), *self.inputs(shape)])
         bound = self.bind(shape, frame)
         flat = frame.flatten(images, MATRIX).flatten(1).expand(frame.batch_size, -1)
-        result = bound.forward(flat).reshape(frame.batch_shape + bound.out_shape)
-        return result.to(frame.result_dtype)
+        if frame.batch_size == 0:  # which the FFT refuses; the sum keeps the gradients, as zeros
+            total = sum(tensor[:0].sum() for tensor in (flat, *bound.tensors()))
+            result = flat.new_zeros(0) + total
+        else:
+            result = bound.forward(flat)
+        return result.reshape(frame.batch_shape + bound.out_shape).to(frame.result_dtype)

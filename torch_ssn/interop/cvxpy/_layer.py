@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import Solution, SolverError, Status, solve
+from ... import Problem, Solution, SolverError, Status, solve
 from ..._storage import Stored
 from ._arguments import Declared, blame_values, check_problem, check_tensors, settings_of
 from ._canonical import canonicalise
@@ -119,6 +119,8 @@ class CvxpyLayer(Stored, torch.nn.Module):
         is_warm: bool,
         has_value: bool,
     ) -> Solution:
+        if torch.jit.is_tracing():  # which would fail obscurely on the way to the real problem
+            Problem(1)  # raises the refusal that every solve gives
         batches, dtype = check_tensors(params, self._declared)
         settings = settings_of(self.solver_args, dtype) | settings_of(args or {}, dtype)
         inputs = Inputs.on(params[0].device if params else torch.device("cpu"), settings)

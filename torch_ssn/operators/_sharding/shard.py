@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..._core import SolverWarning, value_range, warn
+from ..._core import collected_warnings, value_range, warn
 from .._base import Operator
 from .._dense import BoundDense, Dense, Narrow
 from .team import Team
@@ -47,22 +46,20 @@ class Shard:
             result, error, notes = self._direct(work) if self.team.is_leader else self._serve()
         finally:
             self.cache = {}
-        for category, text in notes:
-            warn(text) if category is SolverWarning else warnings.warn(text, category, 2)
+        for note in notes:
+            warn(note)
         if error is not None:
             raise error
         return result
 
     def _direct(self, work: Callable[[], Any]) -> tuple:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with collected_warnings() as notes:
             try:
                 result, error = work(), None
             except Exception as failure:
                 if "unanswered" in self.cache:  # the others are not listening
                     raise
                 result, error = None, failure
-        notes = [(note.category, str(note.message)) for note in caught]
         return self.team.share((None, result, error, notes))[1], error, notes
 
     def _serve(self) -> tuple:
