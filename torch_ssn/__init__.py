@@ -5,7 +5,7 @@ from ._core import SolverError, SolverWarning, Status
 from ._problem import Constraint, Problem, Solution, Term, solve
 from ._problem.problem import Block as _Block
 from ._problem.solution import WarmStart as _WarmStart
-from ._solver import StageRecord
+from ._solver import StageRecord, precompile
 from ._storage import publish as _publish
 from ._storage import unpickle
 
@@ -25,6 +25,7 @@ __all__ = [
     "jacobians",
     "nn",
     "operators",
+    "precompile",
     "solve",
     "unpickle",
 ]

@@ -1,5 +1,6 @@
 """What every layer stands on: batches, checked inputs, and living under autograd."""
 
+from .autograd_node import AutogradNode, moving_arguments, pull_back, pullback, pushforward
 from .batched import Batched
 from .binding import (
     ENTRYWISE,
@@ -16,7 +17,9 @@ from .binding import (
 )
 from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
 from .devices import traits
+from .host import from_host, host_array, is_read_in_place
 from .indexing import (
+    centre,
     clip,
     dot,
     first_positive,
@@ -46,6 +49,7 @@ from .inputs import (
     all_finite,
     as_array,
     checks_together,
+    drop_checks,
     flag_input,
     integer_input,
     is_sparse,
@@ -56,29 +60,32 @@ from .inputs import (
     value_range,
     whole_numbers,
 )
-from .kernel import Kernel, moving_arguments, pull_back, pullback, pushforward
 from .memory import check_fits
 from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, collected_warnings, warn
 from .transforms import (
     anywhere,
     eager,
+    has_memory,
     inspect,
     is_plain_autograd,
+    is_plain_call,
     is_tracked,
     is_transformed,
     is_varied,
+    keeps_graph,
     refuse_tracing,
     stored_coo,
     uncompiled,
+    version_of,
 )
 
 __all__ = [
+    "AutogradNode",
     "Batched",
     "ENTRYWISE",
     "Frame",
     "Input",
-    "Kernel",
     "MATRIX",
     "Parametrized",
     "SCALAR",
@@ -90,28 +97,36 @@ __all__ = [
     "all_finite",
     "anywhere",
     "as_array",
+    "centre",
     "check_fits",
     "checks_together",
     "clip",
     "collected_warnings",
     "describe",
     "dot",
+    "drop_checks",
     "eager",
     "eigh",
     "eigvalsh",
     "first_positive",
     "flag_input",
+    "from_host",
     "full_precision",
     "gather",
     "geometric_mean",
+    "has_memory",
+    "host_array",
     "inspect",
     "integer_input",
     "is_plain_autograd",
+    "is_plain_call",
+    "is_read_in_place",
     "is_sparse",
     "is_tracked",
     "is_transformed",
     "is_varied",
     "join",
+    "keeps_graph",
     "kth_smallest",
     "largest",
     "largest_eigenvalue",
@@ -147,6 +162,7 @@ __all__ = [
     "typical",
     "uncompiled",
     "value_range",
+    "version_of",
     "warn",
     "whole_numbers",
     "widest_dtype",

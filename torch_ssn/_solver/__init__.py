@@ -1,27 +1,45 @@
-"""The solver: `plan` chooses stages, `run` takes them, and `stopping` judges their points."""
+"""The solver: `structure` classifies, `plan` chooses stages, `loop` runs them, `verify` judges."""
 
-from .equation import NewtonSystem, Piece, Steps, Vector, apply_Q
-from .job import TRACE_HEADER, Outcome, StageRecord
+from .equation import NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
+from .forms import (
+    Dual,
+    KeptFactor,
+    PenalisedFantope,
+    QuadraticProgram,
+    SmoothFit,
+    Submatrix,
+    present,
+    slopes_of,
+    used_submatrix,
+)
+from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile
+from .loop import minimize
+from .methods import DenseKernel
 from .model import Iterate, Model, Task
-from .plan import SUBMATRIX_SHARE, chunks, matrix_free_patience, mixing_for
-from .reduced import Dual, Face, sides_of, slopes_of
-from .run import minimize
+from .outcome import Outcome
+from .resources import chunks, matrix_free_patience, mixing_for
 from .scaling import Metric, lengthened, metric_for
-from .settings import SETTING_NAMES, Settings, check_keywords, precision
-from .working_sets import Submatrix, has_submatrices, used_submatrix
+from .settings import SETTING_NAMES, Settings, check_keywords, default_backend, precision
+from .thresholds import SUBMATRIX_SHARE
+from .trace import TRACE_HEADER, StageRecord
 
 __all__ = [
+    "DenseKernel",
     "Dual",
-    "Face",
     "Iterate",
+    "KeptFactor",
+    "KernelSizes",
     "Metric",
     "Model",
     "NewtonSystem",
     "Outcome",
-    "Piece",
+    "PenalisedFantope",
+    "ProxJacobians",
+    "QuadraticProgram",
     "SETTING_NAMES",
     "SUBMATRIX_SHARE",
     "Settings",
+    "SmoothFit",
     "StageRecord",
     "Steps",
     "Submatrix",
@@ -29,16 +47,20 @@ __all__ = [
     "Task",
     "Vector",
     "apply_Q",
+    "backend_for",
     "check_keywords",
     "chunks",
-    "has_submatrices",
+    "default_backend",
+    "gram_for",
     "lengthened",
     "matrix_free_patience",
     "metric_for",
     "minimize",
     "mixing_for",
+    "most_rounds",
     "precision",
-    "sides_of",
+    "precompile",
+    "present",
     "slopes_of",
     "used_submatrix",
 ]
