@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings(
 )
 OTHERS = {
     "a user's layer": lambda b: stored_cases.Denoiser()(b[:, :8]),
+    "a prepared call": lambda b: F.lasso(stored_cases.A, stored_cases.B, b[0, 0].abs()).x,
     "lambda_max": lambda b: F.lambda_max(*tall(b)),
     "lam_path": lambda b: F.lam_path(*tall(b), count=2, progress=False).x,
     "rho_path": lambda b: F.rho_path(*tall(b), [4.0], progress=False).x,

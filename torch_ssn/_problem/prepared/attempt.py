@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..._compiled import ABSENT, records
-from ..._core import from_host, host_array, is_plain_call
+from ..._core import from_host, host_array, is_plain_call, refuse_tracing
 from ..._solver import TRACE_HEADER, DenseKernel, Settings, StageRecord
 from ..solution import Solution, WarmStart
 from .call import Call, General, Prepared
@@ -36,6 +36,7 @@ def attempt(
     call: Call, warm_start: Any, settings: dict[str, Any], general: General
 ) -> Solution | None:
     """None if the call is not for a kernel. Backward may need the `general` way."""
+    refuse_tracing()
     if not is_plain_call() or not (warm_start is None or isinstance(warm_start, Solution)):
         return None
     if (prepared := prepared_for(call, settings)) is None:
