@@ -36,6 +36,7 @@ from .indexing import (
     partition,
     per_item,
     random_like,
+    running_max,
     safe_sqrt,
     scatter_sum,
     split,
@@ -55,12 +56,13 @@ from .inputs import (
     optional_weights,
     real_input,
     settle_checks,
+    shape_input,
     value_range,
     whole_numbers,
 )
 from .memory import check_fits
 from .rounding import full_precision
-from .status import SolverError, SolverWarning, Status, warn
+from .status import SolverError, SolverWarning, Status, collected_warnings, warn
 from .transforms import (
     anywhere,
     eager,
@@ -72,6 +74,7 @@ from .transforms import (
     is_transformed,
     is_varied,
     keeps_graph,
+    refuse_tracing,
     stored_coo,
     uncompiled,
     version_of,
@@ -98,6 +101,7 @@ __all__ = [
     "check_fits",
     "checks_together",
     "clip",
+    "collected_warnings",
     "describe",
     "dot",
     "drop_checks",
@@ -140,10 +144,13 @@ __all__ = [
     "pushforward",
     "random_like",
     "real_input",
+    "refuse_tracing",
     "reshaped",
+    "running_max",
     "safe_sqrt",
     "scatter_sum",
     "settle_checks",
+    "shape_input",
     "split",
     "stored_coo",
     "svd",

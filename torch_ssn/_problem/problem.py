@@ -6,13 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from .._core import Shape, integer_input, real_input
+from .._core import Shape, real_input, refuse_tracing, shape_input
+from .._storage import Stored
 from ..atoms import Atom, Box
 from ..operators import Operator
 from ..operators._internal import as_operator
 
 
-class Term:
+class Term(Stored):
     """atom(op x − shift), a summand of the objective.
 
     Args:
@@ -29,7 +30,7 @@ class Term:
         self.shift = None if shift is None else real_input(shift, "shift")
 
 
-class Constraint:
+class Constraint(Stored):
     """lower ≤ op x ≤ upper. A side may be None or infinite; equal sides make an equality.
 
     With a `penalty` w it is elastic: it may be violated, and the objective gains
@@ -49,6 +50,9 @@ class Constraint:
         self.penalty = None
         if penalty is not None:
             self.penalty = real_input(penalty, "penalty", nonnegative=True, allow_inf=True)
+
+    def _upgrade(self, state: dict[str, Any], version: int) -> None:
+        state.setdefault("penalty", None)
 
 
 def _operators(op: Any) -> Any:
@@ -72,7 +76,7 @@ class Block:
     bounds: Box | None
 
 
-class Problem:
+class Problem(Stored):
     """min p(x) + Σ terms + ⟨c, x⟩ + ½⟨x, Qx⟩, with x within `bounds` and the `constraints`.
 
     For several blocks, `shape` is a dict of shapes, and `p`, `c`, `Q`, `bounds` and each `op` are
@@ -100,6 +104,7 @@ class Problem:
         Q: Any = None,
         bounds: Any = None,
     ) -> None:
+        refuse_tracing()  # under which a shape holds tensors
         self.terms = sequence_of(Term, terms, "terms")
         self.constraints = sequence_of(Constraint, constraints, "constraints")
         own = {"p": p, "c": c, "Q": Q, "bounds": bounds}
@@ -123,7 +128,6 @@ class Problem:
 
 
 def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
-    sizes = shape if isinstance(shape, Iterable) else (shape,)
     if isinstance(p, Atom):
         p = Term(p)
     if p is not None and not isinstance(p, Term):
@@ -131,7 +135,7 @@ def _block(shape: Any, p: Any, c: Any, Q: Any, bounds: Any) -> Block:
     if p is not None and p.op is not None:
         raise ValueError("p takes no operator; move this Term to terms")
     return Block(
-        tuple(integer_input(size, "each entry of shape", minimum=1) for size in sizes),
+        shape_input(shape),
         p,
         None if c is None else real_input(c, "c"),
         None if Q is None else as_operator(Q, "Q"),
