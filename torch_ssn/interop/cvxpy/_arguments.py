@@ -46,7 +46,7 @@ def check_problem(problem: Any, parameters: Any, variables: Any, gp: bool) -> No
     ):
         if not isinstance(given, list | tuple) or not all(isinstance(own, kind) for own in given):
             raise ValueError(f"{name} must be a list or tuple of cvxpy.{kind.__name__} objects")
-    if not (is_dpp("dgp") if gp else is_dpp(quad_form_dpp="qp")):
+    if not (is_dpp("dgp") if gp else is_dpp() or is_dpp(quad_form_dpp="qp")):
         raise ValueError(f"problem must be DPP, by the rules of {'DGP' if gp else 'DCP'}")
     if problem.is_mixed_integer():
         raise ValueError("problem has integer variables, so it is not convex")

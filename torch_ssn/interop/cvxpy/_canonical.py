@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -16,7 +17,7 @@ from ._cones import rows_by_id
 from ._penalties import Sum
 from ._program import Form
 from ._rewrite import Penalty, as_sides, without_penalties
-from ._solver import SSN, by_constraint
+from ._solver import WithoutBounds, by_constraint
 from ._table import ONE, Table
 
 
@@ -45,10 +46,15 @@ class Canonical(NamedTuple):
     outputs: list[Output]
 
 
-class _Stuffing(SSN):
+class _Stuffing(WithoutBounds):
     """Ends CVXPY's reductions before the parameters need values."""
 
-    BOUNDED_VARIABLES = False  # or CVXPY would derive redundant bounds for its own variables
+    def __init__(self, has_Q: bool) -> None:
+        super().__init__()
+        self.has_Q = has_Q
+
+    def supports_quad_obj(self) -> bool:
+        return self.has_Q
 
     def apply(self, problem: Any) -> tuple[dict, dict]:
         return self._prepare_data_and_inv_data(problem)[1:]
@@ -71,60 +77,117 @@ def canonicalise(
         primal = {key: new[ids[key][0]] for key in primal}
     priced = {renamed.get(key, key): own for key, own in priced.items()}
 
-    penalties: list[Penalty] = []
-    sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-    with dpp_scope():
-        objective = cp.Minimize(sign * without_penalties(problem.objective.expr, penalties))
-        constraints = [
-            part
-            for key, own in {own.id: own for own in problem.constraints}.items()
-            for part in ([own] if key in priced else as_sides(own))
-        ]
-    # A constraint on an affine expression makes CVXPY write out its rows. They are only read.
-    probes = [cp.NonNeg(e) for own in penalties for e in (own.argument, own.value)]
-    probes += [cp.NonNeg(variable) for variable in primal.values()]
-    with quad_form_dpp_scope():
-        data, chain, inverse = cp.Problem(objective, constraints + probes).get_problem_data(
-            _Stuffing(), enforce_dpp=True, canon_backend=backend
+    # Each round leaves more penalties to CVXPY, so at worst the last is its plain cone form.
+    refused: set[tuple] = set()
+    while True:
+        rewritten = _Rewritten(problem, leaves, list(primal.values()), priced, refused, backend)
+        unsound = rewritten.unsound()
+        if not unsound:
+            break
+        refused |= unsound
+
+    outputs = _duals(priced, rewritten.constraints, rewritten.chain, rewritten.inverse)
+    for (key, variable), own in zip(primal.items(), rewritten.variables):
+        columns, factors = (
+            part.reshape(variable.shape, order="F")
+            for part in _on(rewritten.is_kept, own).single_entries()
         )
-    stuffed = data[keys.PARAM_PROB]
-    sources, slots = _sources(leaves, stuffed, chain)
-    cost, Q, rows = _tables(stuffed, slots)
-
-    final, row_ids = chain.compose_constr_id_map(), rows_by_id(stuffed.constraints)
-    probe_ids = [final.get(probe.id, probe.id) for probe in probes]
-    are_probes = set(probe_ids)
-    real = [own for own in stuffed.constraints if own.id not in are_probes]
-    kept = np.concatenate([np.arange(0), *(row_ids[own.id] for own in real)])
-    read = [rows.take(row_ids.get(key, np.arange(0))) for key in probe_ids]
-
-    stand_ins = [own.single_entries()[0] for own in read[1 : 2 * len(penalties) : 2]]
-    is_real = ~np.isin(np.arange(stuffed.x.size), np.concatenate([np.arange(0), *stand_ins]))
-    by_column = cost.matrix.transposed(len(is_real))
-    sums = [
-        Sum(penalty.kind, _on(is_real, arguments), by_column.take(columns), penalty.labels())
-        for penalty, arguments, columns in zip(penalties, read[::2], stand_ins)
-    ]
-    form = Form(
-        int(is_real.sum()),
-        _on(is_real, cost),
-        None if Q is None else _on(is_real, Q.take(np.flatnonzero(is_real))),
-        _on(is_real, rows.take(kept)),
-        real,
-        sums,
-    )
-
-    outputs = _duals(priced, real, chain, inverse)
-    for (key, variable), own in zip(primal.items(), read[2 * len(penalties) :]):
-        found = (
-            part.reshape(variable.shape, order="F") for part in _on(is_real, own).single_entries()
-        )
-        outputs[key] = Output(False, next(found), next(found) != 0)
+        outputs[key] = Output(False, columns, factors != 0)
     if missing := [v for v in variables if v.id not in outputs]:
         raise ValueError(
             f"variables holds {missing[0]}, a dual that CVXPY's cone form does not keep"
         )
-    return Canonical(form, sources, [outputs[variable.id] for variable in variables])
+    return Canonical(rewritten.form(), rewritten.sources, [outputs[own.id] for own in variables])
+
+
+class _Rewritten:
+    """The cone form of a problem with stand-ins for its penalties, except those in `refused`.
+
+    Its tables have the stand-ins' columns too. `is_kept` marks the other columns.
+    """
+
+    def __init__(
+        self,
+        problem: Any,
+        leaves: list[tuple],
+        variables: list[Any],
+        priced: Container[int],
+        refused: Container[tuple],
+        backend: str | None,
+    ) -> None:
+        self.penalties: list[Penalty] = []
+        sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        with dpp_scope():
+            objective = sign * without_penalties(problem.objective.expr, self.penalties, refused)
+            constraints = [
+                part
+                for key, own in {own.id: own for own in problem.constraints}.items()
+                for part in ([own] if key in priced else as_sides(own))
+            ]
+        # A constraint on an affine expression makes CVXPY write out its rows. They are only read.
+        arguments = [cp.NonNeg(own.argument) for own in self.penalties]
+        values = [cp.NonNeg(own.value) for own in self.penalties]
+        wanted = [cp.NonNeg(variable) for variable in variables]
+        probes = arguments + values + wanted
+        probed: Any = cp.Problem(cp.Minimize(objective), constraints + probes)
+        # In quad_form(x, P), Q can take a parameter in P, and only a cone can take one in x.
+        has_Q = probed.is_dpp(quad_form_dpp="qp")
+        with quad_form_dpp_scope() if has_Q else nullcontext():
+            data, self.chain, self.inverse = probed.get_problem_data(
+                _Stuffing(has_Q), enforce_dpp=True, canon_backend=backend
+            )
+        stuffed = data[keys.PARAM_PROB]
+        self.sources, slots = _sources(leaves, stuffed, self.chain)
+        self.cost, self.Q, rows = _tables(stuffed, slots)
+
+        renamed = self.chain.compose_constr_id_map()
+        row_ids = rows_by_id(stuffed.constraints)
+        probe_ids = {probe.id: renamed.get(probe.id, probe.id) for probe in probes}
+        are_probes = set(probe_ids.values())
+
+        def read(probe: Any) -> Table:
+            return rows.take(row_ids.get(probe_ids[probe.id], np.arange(0)))
+
+        self.constraints = [own for own in stuffed.constraints if own.id not in are_probes]
+        self.rows = rows.take(_joined(row_ids[own.id] for own in self.constraints))
+        self.variables = [read(probe) for probe in wanted]
+        self.stand_ins = [read(probe).single_entries()[0] for probe in values]
+        self.is_kept = ~np.isin(np.arange(stuffed.x.size), _joined(self.stand_ins))
+        costs = self.cost.matrix.transposed(stuffed.x.size)
+        self.sums = [
+            Sum(penalty.kind, read(probe), costs.take(columns), penalty.labels())
+            for penalty, probe, columns in zip(self.penalties, arguments, self.stand_ins)
+        ]
+
+    def unsound(self) -> set[tuple]:
+        """The paths of the penalties that `form` would get wrong.
+
+        It drops the stand-ins' columns, so they must occur in the cost alone. They do not where
+        CVXPY defines an affine atom by equalities, as it does `cumsum`.
+        """
+        tables = [self.rows, self.Q, *(own.arguments for own in self.sums)]
+        is_used = np.zeros(len(self.is_kept), bool)
+        is_used[_joined(own.matrix.columns for own in tables if own is not None)] = True
+        return {
+            penalty.path
+            for penalty, own, columns in zip(self.penalties, self.sums, self.stand_ins)
+            if is_used[columns].any() or not own.fits_its_atom()
+        }
+
+    def form(self) -> Form:
+        is_kept = self.is_kept
+        return Form(
+            int(is_kept.sum()),
+            _on(is_kept, self.cost),
+            None if self.Q is None else _on(is_kept, self.Q.take(np.flatnonzero(is_kept))),
+            _on(is_kept, self.rows),
+            self.constraints,
+            [own._replace(arguments=_on(is_kept, own.arguments)) for own in self.sums],
+        )
+
+
+def _joined(indices: Iterable[np.ndarray]) -> np.ndarray:
+    return np.concatenate([np.arange(0), *indices])
 
 
 def _sources(leaves: list[tuple], stuffed: Any, chain: Any) -> tuple[list[Source], np.ndarray]:

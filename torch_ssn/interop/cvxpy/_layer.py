@@ -14,6 +14,7 @@ from torch import Tensor
 from ... import Solution, SolverError, Status, solve
 from ._arguments import Declared, blame_values, check_problem, check_tensors, settings_of
 from ._canonical import canonicalise
+from ._errors import solver_error
 from ._maps import Constant, Inputs
 from ._program import Program
 
@@ -93,7 +94,8 @@ class CvxpyLayer(torch.nn.Module):
 
         Raises:
             SolverError: If an item is infeasible or unbounded, or its iteration overflows. Other
-                failures warn. `on_failure` in `solver_args` replaces this rule.
+                failures warn. `on_failure` in `solver_args` replaces this rule. Where diffcp has
+                been imported, it is a `diffcp.SolverError` too.
         """
         return self._solve(params, solver_args, warm_start, has_value=False).x
 
@@ -131,6 +133,8 @@ class CvxpyLayer(torch.nn.Module):
         except ValueError:  # only now, since looking at values waits for the device
             blame_values(params, self._declared, self.gp)
             raise
+        except SolverError as error:
+            raise solver_error(str(error)) from None
         if "on_failure" not in settings:
             _require_solutions(solution.status)
         if is_warm:  # without the fields that hold a graph
@@ -176,7 +180,7 @@ def _require_solutions(status: Tensor) -> None:
     codes = torch.func.debug_unwrap(status).flatten().tolist()  # under vmap, of all its items
     if failed := [item for item, code in enumerate(codes) if code >= Status.INFEASIBLE]:
         first = Status(codes[failed[0]])
-        raise SolverError(
+        raise solver_error(
             f"{len(failed)} of {len(codes)} items have no solution; item {failed[0]} is "
             f"{first.name}: {first.message}"
         )

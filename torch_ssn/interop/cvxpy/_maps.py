@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +54,12 @@ class Constant:
                 self._copies[key] = self._tensor(*key)
         return self._copies[key]
 
+    @cached_property
+    def triplets(self) -> tuple[Constant, Constant, Constant]:
+        """The rows, columns and values of a sparse array."""
+        own = self.array.tocoo()
+        return Constant(own.row), Constant(own.col), Constant(own.data)
+
     def _tensor(self, dtype: torch.dtype, device: torch.device) -> Tensor:
         if not scipy.sparse.issparse(self.array):
             is_index = self.array.dtype.kind == "i"
@@ -69,6 +76,12 @@ class Constant:
 
     def __reduce__(self) -> tuple:
         return Constant, (self.array,)
+
+
+def summed(terms: Tensor, places: Tensor, size: int) -> Tensor:
+    """(..., size), where entry i is the sum of the `terms` whose place is i."""
+    zeros = terms.new_zeros(*terms.shape[:-1], size)
+    return zeros.scatter_add(-1, places.expand(terms.shape), terms)
 
 
 class Vector:
@@ -130,7 +143,11 @@ class _SparseProduct(torch.autograd.Function):
 
     @staticmethod
     def forward(v: Tensor, matrix: Constant, transposed: Constant) -> Tensor:
-        own = matrix(Inputs(v.dtype, v.device, []))
+        inputs = Inputs(v.dtype, v.device, [])
+        if not _has_sparse_product(v.device):
+            rows, columns, values = (part(inputs) for part in matrix.triplets)
+            return summed(values * v.index_select(-1, columns), rows, matrix.array.shape[0])
+        own = matrix(inputs)
         image = torch.sparse.mm(own, v.reshape(-1, v.shape[-1]).T.contiguous())
         return image.T.reshape(*v.shape[:-1], len(image)).clone(
             memory_format=torch.contiguous_format
@@ -153,6 +170,11 @@ class _SparseProduct(torch.autograd.Function):
         return _SparseProduct.apply(v.movedim(axes[0], 0), *matrices), 0
 
 
+def _has_sparse_product(device: torch.device) -> bool:
+    """cuSPARSE adds in no fixed order, and PyTorch's deterministic mode lets that pass."""
+    return device.type in ("cpu", "cuda") and not torch.are_deterministic_algorithms_enabled()
+
+
 class Matrix:
     """An operator whose entries are affine in the parameters, with images of `shape`."""
 
@@ -173,18 +195,28 @@ class Matrix:
             self.pattern = scipy.sparse.csr_array(
                 (np.ones(count), divmod(stored, width)), self.size
             )
+            self.entry_rows = Constant(stored // width)
         self.entries = Vector(own._replace(height=count, rows=places), sizes)
 
     def dense(self, inputs: Inputs) -> Tensor:
         return self.entries(inputs).unflatten(-1, self.size)
 
     def __call__(self, inputs: Inputs) -> Operator:
+        return self.operator(self.entries(inputs))
+
+    def row_norms(self, entries: Tensor) -> Tensor:
+        if self.pattern is None:
+            return torch.linalg.vector_norm(entries.unflatten(-1, self.size), dim=-1)
+        rows = self.entry_rows(Inputs(entries.dtype, entries.device, []))
+        return summed(entries.square(), rows, self.size[0]).sqrt()
+
+    def operator(self, entries: Tensor) -> Operator:
         op: Any
         is_flat = len(self.shape) == 1
         if self.pattern is None:
-            op = (Dense if is_flat else _DenseToShape)(self.dense(inputs))
+            op = (Dense if is_flat else _DenseToShape)(entries.unflatten(-1, self.size))
         else:
-            op = (Sparse if is_flat else _SparseToShape)(self.pattern, values=self.entries(inputs))
+            op = (Sparse if is_flat else _SparseToShape)(self.pattern, values=entries)
         if not is_flat:
             op.image_shape = self.shape
         return op

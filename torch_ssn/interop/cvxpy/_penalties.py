@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 from torch import Tensor
 
 from ... import Term, atoms
@@ -34,6 +35,20 @@ class Sum(NamedTuple):
     arguments: Table
     weights: Table
     labels: np.ndarray
+
+    def fits_its_atom(self) -> bool:
+        """Some atoms have one factor, which must then be the weight of every entry."""
+        if self.kind not in _WITH_ONE_FACTOR:
+            return True
+        weights = self.weights
+        slots, places = np.unique(weights.slots, return_inverse=True)
+        by_slot = scipy.sparse.csc_array(
+            (weights.values, (weights.rows, places)), (weights.height, len(slots))
+        )
+        if by_slot.nnz < weights.height * len(slots):
+            return False
+        dense = by_slot.toarray()
+        return np.allclose(dense, dense[0], rtol=1e-14, atol=0)
 
 
 class Summand:

@@ -17,6 +17,7 @@ from ._maps import Inputs, Matrix, Rows, Vector
 from ._penalties import Sum, Summand, merged
 from ._quadratic import DenseQuadratic
 from ._table import Table
+from ._void import NEGLIGIBLE, VoidRows
 
 
 class Form(NamedTuple):
@@ -37,7 +38,11 @@ class Program:
     The rows `priced` are sure to get a multiplier. Others may become bounds, which have none.
     """
 
+    void: VoidRows | None = None
+
     def __init__(self, form: Form, sizes: Sequence[int], priced: np.ndarray) -> None:
+        if not form.width:  # a `Problem` needs a variable, so it gets one that is fixed at 0
+            form = form._replace(width=1, Q=None, bounds=(np.zeros(1), np.zeros(1)))
         self.width = width = form.width
         cost = form.cost.matrix
         self.c = Vector(cost.transposed(width), sizes) if len(cost.rows) else None
@@ -52,6 +57,7 @@ class Program:
         self.upper = Vector(
             form.rows.take(equal).offsets.scaled(-1.0)._replace(height=len(linear)), sizes, absent
         )
+        self.void = VoidRows.of(form.rows, form.constraints, linear)
 
         cones = list(cones_of(form.constraints))
         self.cones = [
@@ -79,13 +85,21 @@ class Program:
             self.width,
             p=self.p and self.p.atom(inputs),
             terms=terms,
-            constraints=[Constraint(*self.linear(inputs), self.upper(inputs))]
-            if self.linear
-            else [],
+            constraints=[self._constraint(self.linear, inputs)] if self.linear else [],
             c=inputs.zeros(self.width) if c is None and not terms else c,  # it tells the device
             Q=Q,
             bounds=self.bounds and tuple(side and side(inputs) for side in self.bounds),
         )
+
+    def _constraint(self, rows: Rows, inputs: Inputs) -> Constraint:
+        entries = rows.matrix.entries(inputs)
+        lower = rows.shift(inputs)
+        upper = self.upper(inputs)
+        if self.void is not None:
+            is_void = self.void(rows.matrix.row_norms(entries.detach()), lower.detach(), inputs)
+            lower = torch.where(is_void, -math.inf, lower)
+            upper = torch.where(is_void, math.inf, upper)
+        return Constraint(rows.matrix.operator(entries), lower, upper)
 
     def constant(self, inputs: Inputs) -> Tensor:
         """The part of the objective that `problem` leaves out."""
@@ -105,6 +119,7 @@ class Program:
 def _bounds(form: Form, candidates: np.ndarray, sizes: Sequence[int]) -> tuple[Any, np.ndarray]:
     """The two sides of x, and the inequalities among `candidates` that went into them."""
     columns, factors = form.rows.single_entries()
+    candidates = candidates[abs(factors[candidates]) > NEGLIGIBLE]  # the others may be void
     sides, folded = [], []
     for sign, given in zip((1, -1), form.bounds):
         start = np.full(form.width, -sign * np.inf) if given is None else np.array(given, float)

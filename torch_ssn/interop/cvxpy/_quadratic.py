@@ -10,6 +10,7 @@ from torch import Tensor
 from ._maps import Inputs, Matrix, Rows, Vector
 from ._penalties import Sum
 from ._table import Table
+from ._void import NEGLIGIBLE
 
 _FEW_ENTRIES = 1 << 18  # in the rows that make up Q; beyond it, sparse ones are better left sparse
 
@@ -86,7 +87,12 @@ class DenseQuadratic:
 
 
 def _matching_weights(Q: Tensor, A: Tensor) -> Tensor:
-    """Weights under which a row adds no more to Q's diagonal than it has, or has on average."""
+    """Weights under which a row adds no more to Q's diagonal than it has, or has on average.
+
+    A row that may be void gets none.
+    """
     diagonal = Q.diagonal(dim1=-2, dim2=-1).unsqueeze(-2)
     room = torch.where(diagonal > 0, diagonal, diagonal.mean(-1, keepdim=True))
-    return (0.5 / (A.square() / room).amax(-1)).nan_to_num(0.0, 0.0, 0.0)
+    squares = A.square()
+    weights = (0.5 / (squares / room).amax(-1)).nan_to_num(0.0, 0.0, 0.0)
+    return weights * (squares.amax(-1) > NEGLIGIBLE**2)

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import cvxpy.settings as keys
 import numpy as np
 import torch
+from cvxpy.atoms import QuadForm, quad_over_lin
+from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.constraints import PSD
 from cvxpy.reductions.solution import Solution as CvxpySolution
 from cvxpy.reductions.solution import failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from ... import Solution, Status, solve
 from ._cones import SUPPORTED, rows_by_id
@@ -34,6 +37,7 @@ _ROUGH = 1e-3  # a point that stalls at a larger residual is no solution, not ev
 class _Result(NamedTuple):
     solution: Solution
     multipliers: np.ndarray  # of the rows, in CVXPY's order
+    x: np.ndarray
     constant: float  # that the solution's objective lacks
     seconds: float
 
@@ -60,7 +64,9 @@ class SSN(ConicSolver):
 
     # CVXPY keeps its compiled problem, and the warm start, while the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and vars(other) == vars(self)
+        if not isinstance(other, SSN) or type(other) is not type(self):
+            return False
+        return (other.device, other.settings) == (self.device, self.settings)
 
     def __hash__(self) -> int:
         return hash(type(self))
@@ -73,6 +79,20 @@ class SSN(ConicSolver):
 
     def supports_quad_obj(self) -> bool:
         return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """CVXPY asks this before it compiles a problem, so it also chooses how bounds are passed.
+
+        For a solver that takes bounds, CVXPY derives redundant ones for its epigraph variables, by
+        interval arithmetic in which NumPy warns of 0·∞. So a problem that has such variables gets
+        its bounds as rows. Either choice gives the same solution.
+        """
+        problem = getattr(problem_form, "_problem", None)
+        is_plain = problem is not None and all(
+            issubclass(atom, AffAtom | QuadForm | quad_over_lin) for atom in problem.atoms()
+        )
+        self.BOUNDED_VARIABLES = type(self).BOUNDED_VARIABLES and is_plain
+        return super().can_solve(problem_form)
 
     def cite(self, data: Any) -> str:
         return "@misc{torch_ssn, title = {torch\\_ssn: differentiable convex optimisation layers}}"
@@ -105,9 +125,9 @@ class SSN(ConicSolver):
         solution = solve(program.problem(inputs), warm_start=start, **settings)
         cache[self.name()] = solution if solution.status < Status.INFEASIBLE else None
         multipliers = _numbers(program.multipliers(solution))[program.places]
-        return _Result(
-            solution, multipliers, float(program.constant(inputs)), time.perf_counter() - began
-        )
+        x = _numbers(solution.x)[: form.width]
+        constant = float(program.constant(inputs))
+        return _Result(solution, multipliers, x, constant, time.perf_counter() - began)
 
     def invert(self, result: _Result, inverse_data: Any) -> CvxpySolution:
         solution, status = result.solution, _STATUSES[Status(int(result.solution.status))]
@@ -123,8 +143,18 @@ class SSN(ConicSolver):
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals if status == keys.INFEASIBLE else {})
         value = float(solution.objective) + result.constant + inverse_data[keys.OFFSET]
-        x = {inverse_data[self.VAR_ID]: _numbers(solution.x)}
+        x = {inverse_data[self.VAR_ID]: result.x}
         return CvxpySolution(status, value, x, duals, statistics)
+
+
+class WithoutBounds(SSN):
+    """For callers that read only the rows of a cone form."""
+
+    BOUNDED_VARIABLES = False
+
+
+# `cp.perspective` compiles its function for the solver that it finds under the same name.
+SOLVER_MAP_CONIC.setdefault("SSN", WithoutBounds())
 
 
 def by_constraint(multipliers: np.ndarray, constraints: list) -> dict[int, Any]:
