@@ -149,6 +149,13 @@ def group_norm(b):
     return sum(len(group) ** 0.5 * cp.norm(b[group]) for group in PAIRS)
 
 
+@pytest.mark.parametrize("penalty, l1_ratio", [("deprecated", 1), ("elasticnet", 1), ("l1", None)])
+def test_scikit_learns_spellings_of_the_l1_penalty(penalty, l1_ratio):
+    model = clone(E.SparseLogisticRegression(penalty=penalty, l1_ratio=l1_ratio))
+    close(model.fit(X, LABELS).coef_, E.SparseLogisticRegression().fit(X, LABELS).coef_)
+    assert model.get_params()["penalty"] == penalty
+
+
 @pytest.mark.parametrize(
     "model, penalty",
     [
@@ -288,6 +295,8 @@ def test_a_grid_search_over_a_pipeline():
         (E.GroupLasso(groups=[[0, 1, 2], [2, 3, 4]]), "groups"),
         (E.MultiTaskLasso(), "use Lasso"),
         (E.SparseLogisticRegression(penalty="l2"), "penalty"),
+        (E.SparseLogisticRegression(penalty="deprecated", l1_ratio=0.0), "penalty"),
+        (E.SparseLogisticRegression(penalty="deprecated", l1_ratio=None), "penalty"),
         (E.SparsePCA(7), "n_components"),
         (E.GraphicalLasso(covariance="precomputed"), "square"),
     ],

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
-from sklearn import linear_model, metrics
-from sklearn.base import clone
+from pretend import deterministic
+from sklearn import config_context, linear_model, metrics
+from sklearn.base import clone, is_classifier
 from sklearn.datasets import load_diabetes
-from sklearn.exceptions import ConvergenceWarning
+from sklearn.exceptions import ConvergenceWarning, UnsetMetadataPassedError
+from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -155,6 +157,62 @@ def test_results_groups_and_pipelines():
     assert len(search.feature_names_in_) == 8 and pipeline.score(X, y) > 0.5
     assert not hasattr(search, "predict_proba") and not hasattr(search.estimator, "coef_")
     assert not hasattr(search.set_params(refit=False, cv=2).fit(X, y), "predict")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        E.Slope(0.1),
+        E.SparseLogisticRegression(0.01, penalty="deprecated"),
+        *(GradientSearchCV(own, 3) for own in (E.Lasso(), E.Slope(), E.GroupLasso(groups=1))),
+        GradientSearchCV(E.SparseLogisticRegression(), 3, tol=1e-2),
+    ],
+    ids=repr,
+)
+def test_select_from_model_keeps_the_support(model):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(200, 5))
+    b = A @ [5, 0.6, 0.5, 0, 0] + 0.3 * rng.normal(size=200)
+    selector = SelectFromModel(model).fit(A, b > 0 if is_classifier(model) else b)
+    kept = selector.get_support()
+    assert kept[:3].all() and (kept == (abs(selector.estimator_.coef_.ravel()) >= 1e-5)).all()
+
+
+def test_select_from_model_treats_a_searched_elastic_net_like_the_best():
+    search = GradientSearchCV(E.ElasticNet(), 3).fit(X, y)
+    ours, best = (SelectFromModel(own, prefit=True) for own in (search, search.best_estimator_))
+    assert ours.fit(X, y).threshold_ == best.fit(X, y).threshold_
+    assert not hasattr(GradientSearchCV(E.GraphicalLasso()), "penalty")
+
+
+def test_metadata_is_routed_as_for_a_grid_search():
+    groups, weight = np.arange(50) % 7, 1.0 + np.arange(50) % 3
+    wanted = GradientSearchCV(E.Lasso(), GroupKFold(3)).fit(X, y, weight, groups=groups)
+    with config_context(enable_metadata_routing=True):
+        lasso = E.Lasso().set_fit_request(sample_weight=True)
+        own = GradientSearchCV(E.Lasso(), GroupKFold(3))
+        for search in (
+            GradientSearchCV(lasso, GroupKFold(3)),
+            own.set_fit_request(sample_weight=True, groups=True),
+        ):
+            fitted = make_pipeline(clone(search)).fit(X, y, groups=groups, sample_weight=weight)
+            assert fitted[-1].best_params_ == wanted.best_params_
+        for inner in 2, GroupKFold(2):
+            search = GradientSearchCV(E.Lasso(), inner)
+            scores = cross_val_score(search, X, y, cv=GroupKFold(2), params={"groups": groups})
+            a, b = next(GroupKFold(2).split(X, y, groups))
+            search.fit(X[a], y[a], groups=None if inner == 2 else groups[a])
+            close(scores[0], search.score(X[b], y[b]))
+        with pytest.raises(UnsetMetadataPassedError, match="sample_weight"):
+            make_pipeline(search).fit(X, y, groups=groups, sample_weight=weight)
+
+
+def test_sparse_rows_in_deterministic_mode(monkeypatch):
+    wanted = GradientSearchCV(E.Lasso(), 3).fit(X, y)
+    monkeypatch.delattr(torch, "mm")
+    with deterministic():
+        found = GradientSearchCV(E.Lasso(), 3).fit(scipy.sparse.csr_array(X), y)
+    close(found.coef_, wanted.coef_, 1e-4)
 
 
 @pytest.mark.parametrize(

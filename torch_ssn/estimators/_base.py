@@ -43,20 +43,22 @@ class Estimator(BaseEstimator):
         """The constructor's arguments that give these penalties."""
         return {"alpha": penalties[0]}
 
-    def _tensor(self, array: Any) -> Tensor:
-        """In the device's widest dtype. Sparse stays sparse."""
+    def _tensor(self, array: Any) -> Any:
+        """In the device's widest dtype. Sparse stays sparse, and SciPy's where torch has none."""
         try:
             device = torch.device("cpu" if self.device is None else self.device)
         except (RuntimeError, TypeError) as error:
             raise ValueError(f"device must name a device, not {self.device!r}: {error}") from None
+        dtype = np.float32 if device.type == "mps" else np.float64
         if scipy.sparse.issparse(array):
+            if device.type not in ("cpu", "cuda"):
+                return array.astype(dtype)
             entries = array.tocoo()
             index = torch.as_tensor(np.stack([entries.row, entries.col]), device=device)
             values = self._tensor(entries.data)
             return torch.sparse_coo_tensor(
                 index, values, array.shape, check_invariants=False
             ).coalesce()
-        dtype = np.float32 if device.type == "mps" else np.float64
         return torch.as_tensor(np.require(array, dtype, ["C", "W"]), device=device)
 
     def _settings(self) -> dict[str, Any]:

@@ -35,10 +35,13 @@ _RULES: dict[str, Rule] = {
 
 
 def check_parameters(estimator: BaseEstimator) -> None:
-    """None passes wherever it is the default."""
+    """None passes wherever it is the default, and for the estimator's `_may_be_none`."""
     signature = inspect.signature(type(estimator)).parameters
+    may_be_none = getattr(estimator, "_may_be_none", ())
     for name, value in estimator.get_params(deep=False).items():
-        if name not in _RULES or (value is None and signature[name].default is None):
+        if name not in _RULES:
+            continue
+        if value is None and (signature[name].default is None or name in may_be_none):
             continue
         wanted, holds = _RULES[name]
         if not holds(value):

@@ -140,6 +140,10 @@ class ElasticNet(TwoPenalties, _WithDualGap):
     def _ceilings(self, pull: float, variance: float, spread: float) -> list[float]:
         return [pull, variance]
 
+    @property
+    def _selects_by_zeros(self) -> bool:  # type: ignore[override]
+        return bool(np.isclose(self.l1_ratio, 1.0))  # as for scikit-learn's
+
 
 class MultiTaskLasso(_WithDualGap):
     """min ‖Y − XB − β₀‖²/(2m) + alpha Σ wⱼ‖row j of B‖, so all the tasks use the same features.

@@ -34,6 +34,7 @@ class LinearModel(Estimator):
     weights: Any
     _weighs_features = True  # whether `weights` belong to particular features
     _is_least_squares = False
+    _selects_by_zeros = True  # so `SelectFromModel` should keep the support, and not the largest
     _negligible = 1e-10  # a held-out loss, as a share of the variance of the targets
 
     def _table(self, X: Any, y: Any, sample_weight: Any) -> Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,7 @@ class LinearValidation(Validation):
         super().__init__(model, table.weight, splits, table.Y if is_classifier(model) else None)
         self.X, self.Y = model._tensor(table.X), model._tensor(table.Y)
         self.held_out = model._tensor(shares(self.test))
+        self.table = table
         self.means: tuple[Tensor, ...] = ()
         if model._is_least_squares and not scipy.sparse.issparse(table.X):
             self.rows = self._reduced(np.hstack([table.X, table.Y]))
@@ -90,6 +92,22 @@ class LinearValidation(Validation):
     def _losses(self, solution: Solution) -> Tensor:
         coef, intercept = self.model._read(solution)
         offset = self.means[1] - self.means[0] @ coef if self.means else intercept[:, None]
-        products = torch.mm(self.X, coef.transpose(0, 1).flatten(1))  # one pass for all the folds
+        products = self._product(coef.transpose(0, 1).flatten(1))  # one pass for all the folds
         scores = products.unflatten(1, (len(coef), -1)).transpose(0, 1) + offset
         return (self.model._losses(scores, self.Y) * self.held_out).sum(-1)
+
+    def _product(self, coef: Tensor) -> Tensor:
+        """X times a matrix. Only some devices have a sparse product, and CUDA's is unordered."""
+        is_ordered = torch.are_deterministic_algorithms_enabled()
+        if not scipy.sparse.issparse(self.table.X) or torch.is_tensor(self.X) and not is_ordered:
+            return torch.mm(self.X, coef)
+        rows, columns, values = self._entries
+        terms = values[:, None] * coef.index_select(0, columns)
+        return coef.new_zeros(len(self.Y), coef.shape[1]).index_add(0, rows, terms)
+
+    @cached_property
+    def _entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The rows, columns and values of a sparse X."""
+        X = self.table.X.tocoo()
+        index = torch.as_tensor(np.stack([X.row, X.col]), dtype=torch.long, device=self.Y.device)
+        return index[0], index[1], self.model._tensor(X.data)

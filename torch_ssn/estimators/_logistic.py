@@ -32,7 +32,8 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
         C: scikit-learn's inverse penalty. It counts only if `alpha` is None.
         weights: w, (n,); 1 by default. 0 frees a feature, and inf drops it.
         class_weight: A dict from labels to factors on their rows' weights, or "balanced".
-        penalty, l1_ratio: scikit-learn's; only "l1" and 1 are allowed.
+        penalty, l1_ratio: scikit-learn's. They must mean the ℓ1 norm: `l1_ratio` is 1, or else None
+            with "l1", and `penalty` is "l1", "elasticnet" or "deprecated".
         fit_intercept, max_iter, tol, warm_start, device: As in `Lasso`.
         dual, intercept_scaling, random_state, solver, verbose, n_jobs: scikit-learn's; they have
             no effect.
@@ -45,6 +46,7 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
     """
 
     _negligible = 1e-3  # on separable classes the log loss falls only as fast as alpha
+    _may_be_none = ("l1_ratio",)  # its default before scikit-learn 1.8
 
     def __init__(
         self,
@@ -73,6 +75,20 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
         self.class_weight, self.random_state, self.solver = class_weight, random_state, solver
         self.max_iter, self.verbose, self.warm_start = max_iter, verbose, warm_start
         self.n_jobs, self.device = n_jobs, device
+
+    @property
+    def penalty(self) -> str:
+        """It is "l1" however that was spelt, since `SelectFromModel` knows no other spelling."""
+        given = vars(self)["penalty"]
+        return "l1" if given in ("deprecated", "elasticnet") and self.l1_ratio == 1 else given
+
+    @penalty.setter
+    def penalty(self, given: str) -> None:
+        self.__dict__["penalty"] = given
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, as they were given."""
+        return super().get_params(deep) | {"penalty": vars(self)["penalty"]}
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> SparseLogisticRegression:
         """Fit the model.
@@ -127,7 +143,7 @@ class SparseLogisticRegression(ClassifierMixin, LinearModel):
         return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
     def _table(self, X: Any, y: Any, sample_weight: Any) -> Table:
-        if self.penalty != "l1" or self.l1_ratio != 1:
+        if self.penalty != "l1" or self.l1_ratio not in (1, None):
             raise ValueError(
                 f'only the ℓ1 penalty is offered, so penalty must be "l1" and l1_ratio 1, not '
                 f"{self.penalty!r} and {self.l1_ratio!r}"

@@ -15,6 +15,7 @@ from sklearn.base import BaseEstimator, MetaEstimatorMixin, clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils import Tags, get_tags, indexable
+from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 from tqdm.auto import tqdm
@@ -85,6 +86,32 @@ class GradientSearchCV(MetaEstimatorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         return copy.deepcopy(get_tags(self.estimator))
+
+    def get_metadata_routing(self) -> Any:
+        """What scikit-learn routes to the search.
+
+        As for `GridSearchCV`, the splitter decides on `groups`, and the estimator on
+        `sample_weight`. The search's own `set_fit_request` and `set_score_request` override them.
+        """
+        routing = copy.deepcopy(super().get_metadata_routing())
+        splitter = get_routing_for_object(self.cv)
+        estimator = get_routing_for_object(self.estimator)
+        for own, name, inherited in (
+            (routing.fit, "groups", splitter.split.requests.get("groups", False)),
+            (routing.fit, "sample_weight", estimator.fit.requests.get("sample_weight")),
+            (routing.score, "sample_weight", estimator.score.requests.get("sample_weight")),
+        ):
+            if own.requests.get(name) is None:
+                own.add_request(param=name, alias=inherited)
+        return routing
+
+    @property
+    def penalty(self) -> str:
+        """It is "l1" where `SelectFromModel` would keep the whole support of `best_estimator_`."""
+        model = getattr(self, "best_estimator_", self.estimator)
+        if not getattr(model, "_selects_by_zeros", False):
+            raise AttributeError(f"{type(model).__name__} has no pure ℓ1 penalty on coef_")
+        return "l1"
 
     def fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, groups: Any = None

@@ -124,6 +124,7 @@ class Slope(LinearRegressor):
     """
 
     _weighs_features = False
+    penalty = "l1"  # by this, or by "Lasso" in a name, `SelectFromModel` keeps the whole support
 
     def __init__(
         self,
