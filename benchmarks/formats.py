@@ -15,6 +15,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from .data import Program
+from .mps import with_plain_names
 
 
 def libsvm(path: Path) -> tuple:
@@ -37,9 +38,11 @@ def mps(path: Path) -> Program:
     reader = highspy.Highs()
     reader.setOptionValue("output_flag", False)
     with tempfile.TemporaryDirectory() as folder:  # the reader goes by the file's ending
-        (copy := Path(folder, "model.mps")).write_bytes(_read(path))
+        (copy := Path(folder, "model.mps")).write_text(
+            with_plain_names(_read(path).decode("latin-1"))
+        )
         if reader.readModel(str(copy)) == highspy.HighsStatus.kError:
-            raise ValueError("it is not in MPS form; expand Netlib's files with emps first")
+            raise ValueError("it is not in MPS form")
     model = reader.getModel()
     lp, n = model.lp_, model.lp_.num_col_
 

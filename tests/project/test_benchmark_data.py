@@ -8,7 +8,7 @@ import scipy.io
 import scipy.sparse
 import torch
 
-from benchmarks import convert, data, sittings
+from benchmarks import convert, data, formats, sittings
 from benchmarks.model import Case, Context, Result, Row, Solver, Workload, within
 from benchmarks.peers import splitting
 from benchmarks.runner import Runner
@@ -58,6 +58,42 @@ def test_qps(tmp_path):
     p = data.program(tmp_path, "qp", "small")
     assert p.Q.toarray().tolist() == [[2, 1], [1, 2]]
     assert (p.status, p.opt) == ("solved", pytest.approx(2, abs=1e-6))
+
+
+def fixed_format(row, rhs, ranges, bounds):
+    """min x₁ − 5 with x₁ + x₂ = 4, 7 ≤ x₂ ≤ 9, a free x₁ and 0 ≤ x₂ ≤ 10."""
+    sections = {
+        "NAME          1": [],
+        "ROWS": [("E", row), ("G", "2"), ("N", "3")],
+        "COLUMNS": [("", "1", row, "1.", "3", "1."), ("", "2", row, "1.", "2", "1.")],
+        "RHS": [("", rhs, row, "4.", "2", "7."), ("", rhs, "3", ".5D1")],
+        "RANGES": [("", ranges, "2", "2.")],
+        "BOUNDS": [("FR", bounds, "1"), ("UP", bounds, "2", "10.")],
+        "ENDATA": [],
+    }
+    card = " {:2} {:>8}  {:>8}  {:>12}   {:>8}  {:>12}\n"
+    return "".join(
+        title + "\n" + "".join(card.format(*fields, *[""] * 4) for fields in lines)
+        for title, lines in sections.items()
+    )
+
+
+@pytest.mark.parametrize("row", ["1", "RHS", "a b"])
+@pytest.mark.parametrize("name", ["set", "1", "2", "", "a b"])
+def test_a_set_may_have_any_name(tmp_path, row, name):
+    pytest.importorskip("highspy")
+    (tmp_path / "small.mps").write_text(fixed_format(row, name, name, name))
+    p = formats.mps(tmp_path / "small.mps")
+    assert (p.c.tolist(), p.const, p.A.toarray().tolist()) == ([1, 0], -5, [[1, 1], [0, 1]])
+    assert (p.lower.tolist(), p.upper.tolist()) == ([4, 7], [4, 9])
+    assert np.array(p.bounds).tolist() == [[-np.inf, 0], [np.inf, 10]]
+
+
+def test_a_side_of_an_unknown_row_is_an_error(tmp_path):
+    pytest.importorskip("highspy")
+    (tmp_path / "small.qps").write_text(QPS.replace("sum 3", "total 3"))
+    with pytest.raises(ValueError, match="line 9 .* unknown row"):
+        formats.mps(tmp_path / "small.qps")
 
 
 def test_sdpa_with_a_found_and_with_a_listed_optimum(tmp_path):
