@@ -8,7 +8,7 @@ torch.set_num_threads(1)
 
 # `interop.cvxpy` needs CVXPY 1.9, and so NumPy 2, which the oldest supported versions lack.
 HAS_OLD_CVXPY = tuple(map(int, version("cvxpy").split(".")[:2])) < (1, 9)
-collect_ignore_glob = ["test_cvxpy_*.py", "test_cone_terms.py"] if HAS_OLD_CVXPY else []
+collect_ignore_glob = ["*/test_cvxpy_*.py", "*/test_cone_terms.py"] if HAS_OLD_CVXPY else []
 
 
 @pytest.fixture

@@ -6,13 +6,14 @@ except ModuleNotFoundError as error:
     if error.name != "cvxpy":
         raise
     raise ModuleNotFoundError(
-        'torch_ssn.interop.cvxpy needs CVXPY: pip install "torch_ssn[cvxpy]"', name="cvxpy"
+        'torch_ssn.interop.cvxpy needs CVXPY, and Python 3.11: pip install "torch_ssn[cvxpy]"',
+        name="cvxpy",
     ) from None
 
 if tuple(map(int, _cvxpy.__version__.split(".")[:2])) < (1, 9):
     raise ImportError(
         f"torch_ssn.interop.cvxpy needs CVXPY 1.9 or later, not {_cvxpy.__version__}: "
-        'pip install --upgrade "torch_ssn[cvxpy]"'
+        'on Python 3.11 or later, pip install --upgrade "torch_ssn[cvxpy]"'
     )
 
 from ._layer import CvxpyLayer
