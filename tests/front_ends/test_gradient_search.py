@@ -1,5 +1,7 @@
 """GradientSearchCV against grids and scikit-learn's own cross-validation."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -236,6 +238,18 @@ def test_only_a_long_fit_shows_progress(capsys, monkeypatch):
         monkeypatch.setattr(_search, "_QUIET", quiet)
         GradientSearchCV(E.Lasso(), 2, progress=progress).fit(X, y)
         assert ("trials" in capsys.readouterr().err) == shown
+
+
+def test_a_search_leaves_the_warning_filters_of_other_threads_alone(monkeypatch):
+    filters, seen, grad = list(warnings.filters), [], torch.autograd.grad
+
+    def watched(*arguments, **options):
+        seen.append(warnings.filters == filters)
+        return grad(*arguments, **options)
+
+    monkeypatch.setattr(torch.autograd, "grad", watched)
+    GradientSearchCV(E.Lasso(), 2).fit(X, y)
+    assert seen and all(seen)
 
 
 def test_failures_warn():

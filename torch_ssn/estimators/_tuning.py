@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 import torch
 from tqdm.auto import tqdm
 
-from .. import SolverWarning
 from ._base import to_array
 from ._descent import Point, descend, scan
 from ._validation import Validation
@@ -97,11 +95,9 @@ class Tuning:
         scaled = None if weights is None else model._tensor(weights)
         if scaled is not None and len(factors):
             scaled = torch.where(scaled.isinf(), scaled, scaled.nan_to_num(posinf=0.0) * factors)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SolverWarning)  # of gradients, which only propose steps
-            losses = validation.losses(penalties, scaled)
-            merit = validation.merit(losses.mean())
-            (gradient,) = torch.autograd.grad(merit, logs)
+        losses = validation.losses(penalties, scaled)
+        merit = validation.merit(losses.mean())
+        (gradient,) = torch.autograd.grad(merit, logs)
         parameters = model._parameters_for(penalties.tolist())
         if scaled is not None and self.per_feature:
             parameters["weights"] = to_array(scaled)
