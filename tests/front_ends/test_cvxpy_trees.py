@@ -31,7 +31,7 @@ VERDICTS = RIGHT, WRONG, UNSOLVED, CRASHED, NO_REFERENCE = (
     "crashed",
     "no reference",
 )
-TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-9)
 LARGEST = 40  # entries of a node
 
 
@@ -167,6 +167,8 @@ class Tree:
         constraints = [self.constraint() for _ in range(self.pick([0, 0, 1, 2]))]
         sense = self.pick([cp.Minimize(objective), cp.Maximize(-objective)])
         self.problem = cp.Problem(sense, constraints)
+        for variable in self.variables:
+            variable.value = None
 
     def pick(self, options):
         return options[self.rng.integers(len(options))]

@@ -53,7 +53,8 @@ def without_penalties(
     Those whose paths are in `refused` stay. Call it under CVXPY's `dpp_scope`, where affine means
     affine in the parameters too.
     """
-    if not isinstance(expression, Atom) or expression.is_affine() or not expression.variables():
+    is_atom = isinstance(expression, Atom)  # an indicator is none, and has constraints as args
+    if not is_atom or expression.is_affine() or not expression.variables():
         return expression
     if isinstance(expression, AffAtom):
         return expression.copy(
