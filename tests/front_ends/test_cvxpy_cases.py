@@ -61,6 +61,29 @@ def test_no_term_is_lost(solved, penalty, wanted):
     np.testing.assert_allclose(solved(nearest(x, P, penalty=penalty(x)), x), wanted, atol=1e-5)
 
 
+@pytest.mark.parametrize("has_parameter_as_P", [False, True])
+def test_a_parameter_inside_a_quadratic_constraint(has_parameter_as_P):
+    x, a = cp.Variable(3), cp.Parameter(value=2.0)
+    Q = cp.Parameter((3, 3), PSD=True, value=np.eye(3)) if has_parameter_as_P else np.eye(3)
+    ball = cp.quad_form(a * x, np.eye(3)) <= 4
+    problem = cp.Problem(cp.Minimize(cp.quad_form(x, Q) - 2 * P @ x), [ball])
+    np.testing.assert_allclose(by_layer(problem, x), P / np.linalg.norm(P), atol=1e-5)
+
+
+@pytest.mark.parametrize("outer", [cp.exp, lambda q: cp.cumsum(cp.hstack([q, q]))[1]])
+def test_a_parameter_that_cvxpy_would_fix_is_refused(outer):
+    x, Q = cp.Variable(3), cp.Parameter((3, 3), PSD=True, value=np.eye(3))
+    with pytest.raises(ValueError, match="quad_form"):
+        CvxpyLayer(cp.Problem(cp.Minimize(outer(cp.quad_form(x, Q)))), [Q], [x])
+
+
+def test_a_parameter_as_a_cones_exponent_is_refused():
+    x, a = cp.Variable(3), cp.Parameter(pos=True, value=0.3)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - a)), [cp.PowCone3D(*x, a)])
+    with pytest.raises(ValueError, match="alpha"):
+        CvxpyLayer(problem, [a], [x])
+
+
 def test_only_the_penalties_that_fail_the_check_go_to_the_cone_form():
     x = cp.Variable(3)
     uneven = np.arange(1, 4) @ cp.exp(x)

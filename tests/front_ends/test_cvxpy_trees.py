@@ -167,6 +167,10 @@ class Tree:
         constraints = [self.constraint() for _ in range(self.pick([0, 0, 1, 2]))]
         sense = self.pick([cp.Minimize(objective), cp.Maximize(-objective)])
         self.problem = cp.Problem(sense, constraints)
+        self.forget_values()
+
+    def forget_values(self):
+        """With values, CVXPY evaluates atoms as it compiles, and gets `upper_tri`'s shape wrong."""
         for variable in self.variables:
             variable.value = None
 
@@ -238,8 +242,14 @@ class Tree:
 
 def by_layer(tree):
     parameters = tree.problem.parameters()
-    layer = CvxpyLayer(tree.problem, parameters, tree.variables)
     tensors = [torch.tensor(own.value, dtype=torch.float64) for own in parameters]
+    for own in parameters:  # the layer must not depend on the values that it was built with
+        own.value = own.value + 1
+    try:
+        layer = CvxpyLayer(tree.problem, parameters, tree.variables)
+    finally:
+        for own, given in zip(parameters, tensors):
+            own.value = given.numpy()
     solution = layer.solve(*tensors, solver_args={"on_failure": "ignore", "time_limit": 20})
     x = np.concatenate([own.flatten() for own in solution.x])
     return solution.status == ssn.Status.SOLVED, solution.objective.item(), x
@@ -272,6 +282,7 @@ def judge(seed, front_ends=tuple(FRONT_ENDS)):
 
 def compared(front_end, tree, value, x):
     steps = ", ".join(tree.steps)
+    tree.forget_values()
     try:
         is_solved, own_value, own_x = front_end(tree)
     except cp.SolverError:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import torch
+from cvxpy.atoms import QuadForm
+from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from torch import Tensor
 from torch.func import debug_unwrap
 
@@ -48,6 +50,14 @@ def check_problem(problem: Any, parameters: Any, variables: Any, gp: bool) -> No
             raise ValueError(f"{name} must be a list or tuple of cvxpy.{kind.__name__} objects")
     if not (is_dpp("dgp") if gp else is_dpp() or is_dpp(quad_form_dpp="qp")):
         raise ValueError(f"problem must be DPP, by the rules of {'DGP' if gp else 'DCP'}")
+    if not gp and _has_buried_form(problem.objective.expr):
+        raise ValueError(
+            "problem has quad_form(x, P) with a parameter in P under cumsum or an atom that is not "
+            "affine, where CVXPY would fix P; write sum_squares(R @ x) with a parameter R"
+        )
+    cones = [own for own in problem.constraints if isinstance(own, cp.PowCone3D | cp.PowConeND)]
+    if any(own.alpha.parameters() for own in cones):
+        raise ValueError("problem has a parameter in a power cone's alpha, which must be constant")
     if problem.is_mixed_integer():
         raise ValueError("problem has integer variables, so it is not convex")
     if not problem.variables():
@@ -67,6 +77,17 @@ def check_problem(problem: Any, parameters: Any, variables: Any, gp: bool) -> No
                 f"variables holds {variable}, which is neither one of problem.variables() "
                 "nor a dual variable of one of its constraints"
             )
+
+
+def _has_buried_form(expression: Any, is_buried: bool = False) -> bool:
+    """Whether a parameter is in the P of a `quad_form` that cannot become a part of Q.
+
+    That passes CVXPY's test for DPP, but its cone holds a factor of P's present value.
+    """
+    if isinstance(expression, QuadForm) and is_buried and expression.args[1].parameters():
+        return True
+    is_buried = is_buried or type(expression) in CANON_METHODS
+    return any(_has_buried_form(own, is_buried) for own in expression.args)
 
 
 class Declared(NamedTuple):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterable, Sequence
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,7 +10,7 @@ import cvxpy.settings as keys
 import numpy as np
 import scipy.sparse
 from cvxpy.reductions.solution import failure_solution
-from cvxpy.utilities.scopes import dpp_scope, quad_form_dpp_scope
+from cvxpy.utilities.scopes import dpp_scope
 
 from ._cones import rows_by_id
 from ._penalties import Sum
@@ -131,11 +130,10 @@ class _Rewritten:
         probes = arguments + values + wanted
         probed: Any = cp.Problem(cp.Minimize(objective), constraints + probes)
         # In quad_form(x, P), Q can take a parameter in P, and only a cone can take one in x.
-        has_Q = probed.is_dpp(quad_form_dpp="qp")
-        with quad_form_dpp_scope() if has_Q else nullcontext():
-            data, self.chain, self.inverse = probed.get_problem_data(
-                _Stuffing(has_Q), enforce_dpp=True, canon_backend=backend
-            )
+        solver = _Stuffing(has_Q=probed.is_dpp(quad_form_dpp="qp"))
+        data, self.chain, self.inverse = probed.get_problem_data(
+            solver, enforce_dpp=True, canon_backend=backend
+        )
         stuffed = data[keys.PARAM_PROB]
         self.sources, slots = _sources(leaves, stuffed, self.chain)
         self.cost, self.Q, rows = _tables(stuffed, slots)

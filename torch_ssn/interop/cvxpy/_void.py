@@ -18,7 +18,7 @@ from ._maps import Constant, Inputs, summed
 from ._table import ONE, Table
 
 NEGLIGIBLE = 1e-11  # a larger coefficient or offset is always meant, however large the others are
-_ROUNDING = 256 * np.finfo(float).eps  # of a short computation, relative to its operands
+_ROUNDING = 1024 * np.finfo(float).eps  # of a short computation, relative to its operands
 
 
 class VoidRows:
