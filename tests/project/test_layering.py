@@ -12,7 +12,7 @@ import torch_ssn
 
 ROOT = Path(torch_ssn.__file__).parent
 LAYERS = [
-    {"_storage"},
+    {"_storage", "_compiled"},
     {"_core"},
     {"jacobians"},
     {"atoms", "operators"},

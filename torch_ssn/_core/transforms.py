@@ -112,11 +112,6 @@ def is_plain_autograd() -> bool:
     return forward_ad._current_level < 0 and not is_transformed()
 
 
-def is_plain_call() -> bool:
-    """Whether nothing but reverse mode follows the operations, so that a kernel may skip them."""
-    return is_plain_autograd() and not torch._C._get_tracing_state()
-
-
 def has_memory(tensor: Tensor) -> bool:
     """Not so the gradients of `is_grads_batched`, nor a subclass that only wraps others."""
     return type(tensor) is Tensor and torch._C._has_storage(tensor)

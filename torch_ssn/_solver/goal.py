@@ -40,7 +40,7 @@ class Goal:
 
     def inner(self, **changes: Any) -> Goal:
         """For a solve within this one. `verify`, `start` and `keeps_factors` are not inherited."""
-        fresh = {"verify": True, "start": Start.UNKNOWN, "keeps_factors": False}
+        fresh: dict[str, Any] = {"verify": True, "start": Start.UNKNOWN, "keeps_factors": False}
         return replace(self, **fresh | changes)
 
     def without(self, *drivers: str) -> Goal:

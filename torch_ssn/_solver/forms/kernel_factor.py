@@ -43,7 +43,9 @@ class KernelFactor(KeptFactor):
             in_w = signs = np.zeros(verdict.shape)
         dtype, device = x_cotangent.dtype, x_cotangent.device
         return Adjoints(
-            *(from_host(part, dtype, device) for part in (in_x, in_w, signs)),
-            from_host(is_left, torch.bool, device),
-            int((verdict == records.AMBIGUOUS).sum()),
+            of_x=from_host(in_x, dtype, device),
+            of_w=from_host(in_w, dtype, device),
+            w=from_host(signs, dtype, device),
+            is_left=from_host(is_left, torch.bool, device),
+            ambiguous=int((verdict == records.AMBIGUOUS).sum()),
         )

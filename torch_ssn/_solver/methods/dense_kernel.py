@@ -40,8 +40,8 @@ class DenseKernel(Method):
             self.goal.tol,
             self.sizes.most_active(self.goal.backend, has_ridge),
             most_rounds(self.budget.newton_steps_left),
-            self._array(self.start and self.start.x),
-            self._array(self.start and self.start.y),
+            self._array(None if self.start is None else self.start.x),
+            self._array(None if self.start is None else self.start.y),
         )
         room = self.sizes.room_for_factors() if self.goal.keeps_factors else 0
         crew = Crew(torch.get_num_threads(), self.budget.deadline)

@@ -8,6 +8,7 @@ from ._maps import Constant, Matrix, Rows, Vector, _Product, _Selection
 from ._penalties import Summand
 from ._program import Program
 from ._quadratic import DenseQuadratic
+from ._void import VoidRows
 
 PARTS: dict[str, type] = {
     "Constant": Constant,
@@ -19,6 +20,7 @@ PARTS: dict[str, type] = {
     "Source": Source,
     "Summand": Summand,
     "Vector": Vector,
+    "VoidRows": VoidRows,
     "_Product": _Product,
     "_Selection": _Selection,
 }
