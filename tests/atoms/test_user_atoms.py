@@ -244,6 +244,7 @@ def test_smoothing_keeps_a_subclass_that_calls_super():
     close(ssn.solve(problem, smoothing=0.1).x, 1 + 0.1 / c)
 
 
+@pytest.mark.backend("torch")
 def test_a_subclass_with_its_own_prox_does_not_inherit_the_kink():
     class Doubled(atoms.L1):
         def value(self, x):
@@ -290,6 +291,7 @@ def test_a_subclass_with_a_smaller_domain_is_not_called_unbounded():
     assert solution.status < Status.INFEASIBLE
 
 
+@pytest.mark.backend("torch")
 def test_a_kink_gives_active_set_steps():
     A, b = regression_data()
     solution, x = penalised(Pinball(0.3, 2.0), A, b), cp.Variable(6)
@@ -303,6 +305,7 @@ def test_a_kink_gives_active_set_steps():
     )
 
 
+@pytest.mark.backend("torch")
 def test_a_box_gives_active_set_steps():
     A, b = regression_data()
     problem = ssn.Problem(6, Q=A.T @ A, c=-b @ A, terms=[ssn.Term(BoxOrthant(), A[:4], 0.5)])

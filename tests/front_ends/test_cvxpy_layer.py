@@ -162,7 +162,7 @@ def test_variables_that_equalities_define_leave_a_definite_qp():
     link = y == root @ x + 1
     problem = cp.Problem(cp.Minimize(cp.sum_squares(y) + c @ x), [link, x >= 0])
     solution = check(problem, {root: F, c: [-4.0, 2, -1]}, [x, link.dual_variables[0]])
-    assert solution.trace[-1].name == "active-set"
+    assert solution.trace[-1].name in ("active-set", "dense-kernel")
 
 
 def test_a_large_sparse_problem():
@@ -237,6 +237,7 @@ def test_solver_args(layer, given):
         layer(*given, solver_args={"epsilon": 1e-3})
 
 
+@pytest.mark.backend("torch")
 def test_warm_starts_and_copies(layer, given):
     cold, warm = (layer.solve(*given, warm_start=True) for _ in range(2))
     assert sum(record.steps for record in warm.trace) < sum(record.steps for record in cold.trace)

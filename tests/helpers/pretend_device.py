@@ -21,6 +21,7 @@ _libraries = []
 
 def register():
     backend_registration._setup_privateuseone_for_python_backend(NAME)
+    getattr(torch, NAME).get_amp_supported_dtype = lambda: [torch.float16]
     _libraries.extend([torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")])
     _libraries[0].fallback(_dispatch, "PrivateUse1")
     _libraries[1].impl("_copy_from", _copy, "PrivateUse1")

@@ -36,6 +36,7 @@ def test_list_names_every_workload(capsys):
     assert all(f"{name} (" in listed for name in all_workloads())
 
 
+@pytest.mark.backend("auto")
 def test_a_layer_beside_a_peer_and_again_with_its_saved_result(capsys, tmp_path):
     saved, command = tmp_path / "peers.json", ["lasso-batched", "--repeats", "1"]
     main([*command, "--peers", "FISTA", "--save", str(saved)])
@@ -44,7 +45,7 @@ def test_a_layer_beside_a_peer_and_again_with_its_saved_result(capsys, tmp_path)
     main([*command, "--no-peers", "--reuse", str(saved)])
     header, _, row, *_ = rows(capsys)
     assert row[header.index("FISTA")].endswith("†")
-    assert "active-set" in row[header.index("route")]
+    assert "dense-kernel" in row[header.index("route")]
 
 
 def test_the_route_is_that_of_our_timed_solves(capsys):

@@ -61,7 +61,7 @@ def test_every_package_has_a_layer():
 @every_package
 def test_imports_point_down(package):
     others = [(file, path[0]) for file, path, _ in imports(package) if path[0] != package]
-    assert others or package == "_storage"
+    assert others or package in LAYERS[0]
     assert not [(file, other) for file, other in others if HEIGHT[other] >= HEIGHT[package]]
 
 
@@ -72,6 +72,12 @@ def test_other_packages_are_reached_through_their_exports(package):
             assert path[1:] in ([], ["_internal"]), file
             exported = import_module(".".join([ROOT.name, *path])).__all__
             assert name is None or name in exported, file
+
+
+def test_the_kernels_do_not_import_torch():
+    modules = [node.module for _, node in nodes("_compiled") if isinstance(node, ast.ImportFrom)]
+    modules += [node.name for _, node in nodes("_compiled") if isinstance(node, ast.alias)]
+    assert "numba" in modules and not [name for name in modules if "torch" in (name or "")]
 
 
 @pytest.mark.parametrize("package", FRONT_ENDS)

@@ -11,6 +11,7 @@ import torch_ssn as ssn
 from torch_ssn import atoms, operators
 from torch_ssn import functional as F
 from torch_ssn._core import memory
+from torch_ssn._problem.prepared import signatures
 
 PENALIZED = [name for name, own in INSTANCES.items() if own.arguments.keys() & {"lam", "gamma"}]
 
@@ -128,5 +129,6 @@ def test_the_limit_is_the_devices_memory(monkeypatch):
     monkeypatch.setattr(memory, "_SURELY_FITS", 0)
     assert F.lasso(A, B, 1.0).solved.all()
     monkeypatch.setattr(memory, "capacity", lambda _: 500)
+    monkeypatch.setattr(signatures, "cache", {})  # no real capacity changes
     with pytest.raises(ValueError, match="the cpu device has"):
         F.lasso(A, B, 1.0)

@@ -101,6 +101,7 @@ STEPS = {
     "name, launches, waits",
     [("lasso-shared", 1000, 19), ("qp-32x10", 1500, 23), ("lp", 6500, 150)],
 )
+@pytest.mark.backend("torch")
 def test_a_training_step_stays_within_its_budget(name, launches, waits):
     model, make = STEPS[name]
     inputs = make()

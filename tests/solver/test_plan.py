@@ -19,7 +19,7 @@ from torch_ssn._solver import drivers, goal, methods
 A, B = regression_data()
 SHORT, SHORT_B = regression_data(10, 30)
 WIDE, WIDE_B = regression_data(100, 4000)
-NEWTON_STAGES = {"newton", "active-set", "path"}
+NEWTON_STAGES = {"newton", "active-set", "path", "dense-kernel"}
 
 
 def covariance(seed=0, n=70):
@@ -37,6 +37,7 @@ def quadratic():
 # The trace
 
 
+@pytest.mark.backend("torch")
 def test_records():
     solution = F.lasso(*regression_data(batch=(5,)), 1.0)
     start, finish = solution.trace
@@ -87,6 +88,7 @@ def by_function(function):
 
 
 REACHES = {
+    "dense-kernel": lambda: F.lasso(A, B, 1.0, backend="auto"),
     "support": lambda: by_function(lambda x: x + 0.9 * x.roll(1, -1)),
     "chunked": lambda: by_function(lambda x: x.cumsum(-1).cumsum(-1)),
     "douglas-rachford": lambda: F.lasso(A, B, 1.0),
@@ -120,6 +122,7 @@ def test_every_stage_has_a_problem_here_and_a_row_in_the_docs():
 
 
 @pytest.mark.parametrize("name", REACHES)
+@pytest.mark.backend("torch")
 def test_stage_is_reached(name):
     solution = REACHES[name]()
     assert any(record.name == name and record.steps for record in solution.trace)
@@ -251,7 +254,7 @@ def traced_items(monkeypatch):
 def compare_backwards(call, data, read, traced_items, fallbacks):
     leaves = {name: tensor(value, grad=True) for name, value in data.items()}
     solution = call(**leaves)
-    assert "active-set" in route(solution)
+    assert {"active-set", "dense-kernel"} & set(route(solution))
     loss, inputs = weighed_sum(read(solution)), list(leaves.values())
     fast = torch.autograd.grad(loss, inputs, retain_graph=True, materialize_grads=True)
     assert traced_items == ([fallbacks] if fallbacks else [])
@@ -297,6 +300,7 @@ READS = {"x": lambda solution: solution.x, "all": outputs}
 
 @pytest.mark.parametrize("read", READS)
 @pytest.mark.parametrize("name", SMOOTH)
+@pytest.mark.backend("torch")
 def test_kept_factors_give_the_traced_gradients(name, read, traced_items):
     compare_backwards(*SMOOTH[name], READS[read], traced_items, fallbacks=0)
 
@@ -305,10 +309,12 @@ def test_kept_factors_give_the_traced_gradients(name, read, traced_items):
 @pytest.mark.parametrize(
     "read", [lambda s: s.duals[0], lambda s: s.objective], ids=["duals", "objective"]
 )
+@pytest.mark.backend("torch")
 def test_kept_factors_serve_the_duals_and_the_objective_alone(name, read, traced_items):
     compare_backwards(*SMOOTH[name], read, traced_items, fallbacks=0)
 
 
+@pytest.mark.backend("torch")
 def test_an_item_with_duplicate_columns_falls_back_alone(traced_items):
     twins = MANY.clone()
     twins[1, :, 5] = twins[1, :, 0]

@@ -11,6 +11,7 @@ from torch_ssn._solver import loop, resources
 
 
 @pytest.mark.parametrize("name", ["lasso", "sparse", "qp", "conic", "sparse_pca"])
+@pytest.mark.backend("torch")
 def test_chunks_change_nothing(name, monkeypatch):
     def step():
         b = targets()

@@ -18,6 +18,8 @@ from torch_ssn._solver.methods import Method
 from torch_ssn._solver.step import Step
 from torch_ssn._solver.structure import analyse
 
+pytestmark = pytest.mark.backend("torch")
+
 A, B = regression_data(batch=(3,))
 WIDE, WIDE_B = regression_data(100, 4000)
 
@@ -87,6 +89,7 @@ def test_the_goal_picks_the_rows():
     for goal, first in (
         (Goal(1e-6), routes.by_sieve),
         (direct, routes.by_active_set),
+        (replace(direct, backend="compiled"), routes.by_kernel),
         (replace(direct, verify=False), routes.first_order_alone),
         (replace(direct, method="alm"), routes.newton_alone),
     ):

@@ -7,11 +7,20 @@ from support import TIGHT, check_gradients, close, regression_data, route, tenso
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
-from torch_ssn._solver import plan
+from torch_ssn._problem.prepared import signatures
+from torch_ssn._solver import kernels, plan
 
 M, N = 100, 4000
 A, B = regression_data(M, N)
 B = B - A[:, 1500:3500:100].sum(-1) + 1
+
+
+@pytest.fixture(autouse=True)
+def kernel_only_on_working_sets(monkeypatch):
+    monkeypatch.setattr(kernels, "KERNEL_ENTRIES", M * N // 2)
+    monkeypatch.setattr(signatures, "cache", {})
+
+
 GROUPS = np.random.default_rng(0).permutation(N) // 4
 SUMS = ssn.Constraint(np.stack([np.ones(N), np.arange(N) % 2]), [3, -np.inf], [3, -0.5])
 CALLS = {
@@ -36,9 +45,9 @@ CALLS = {
 
 @pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 def test_sieving_changes_nothing(call, monkeypatch):
-    monkeypatch.setattr(plan, "SIEVE_COLUMNS", 10**9)
-    whole = call()
-    monkeypatch.undo()
+    with monkeypatch.context() as patch:
+        patch.setattr(plan, "SIEVE_COLUMNS", 10**9)
+        whole = call()
     sieved = call()
     assert "sieve" in route(sieved) and "sieve" not in route(whole)
     assert whole.x.any()

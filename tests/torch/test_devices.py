@@ -21,6 +21,9 @@ from torch_ssn._core import decompositions, devices, inputs, running_max
 os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # for its deterministic mode
 
 
+pytestmark = pytest.mark.backend("torch")
+
+
 def results_of(instance):
     def results(b, **settings):
         solution = instance(b, **settings)
