@@ -154,8 +154,8 @@ def test_compilation_is_announced_once_and_needs_no_cache(cache, tmp_path, monke
 
     def announcements():
         monkeypatch.setattr(twice, "__qualname__", "twice")
-        kernel, said = jit.kernel(twice), []
-        jit.build([kernel], lambda: said.append(True))
+        said = []
+        (kernel,) = jit.build([jit.kernel(twice)], lambda: said.append(True))
         assert kernel(1.5) == 3
         return len(said)
 

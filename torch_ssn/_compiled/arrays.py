@@ -1,4 +1,4 @@
-"""The arrays that kernels take. All are contiguous and writeable, by which Numba knows them."""
+"""The arrays that kernels take. All are contiguous. Inside a kernel, each is a `View`."""
 
 from __future__ import annotations
 

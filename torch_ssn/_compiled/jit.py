@@ -11,12 +11,10 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-import numpy as np
 from numba.core import event, types
 from numba.extending import register_jitable
 
-from .arrays import Matrix
-from .lanes import LANES
+from .views import View
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -25,16 +23,16 @@ _COMMON: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    "_nrt": False,  # nothing allocates, so nothing counts references
 }
 _TYPES = {
     "int": types.int64,
     "float": types.float64,
-    "bool": types.boolean,
-    "Vector": types.float64[::1],
-    "Matrix": types.float64[:, ::1],
-    "Stack": types.float64[:, :, ::1],
-    "Indices": types.int64[::1],
-    "Table": types.int64[:, ::1],
+    "Vector": View(types.float64, 1),
+    "Matrix": View(types.float64, 2),
+    "Stack": View(types.float64, 3),
+    "Indices": View(types.int64, 1),
+    "Table": View(types.int64, 2),
 }
 
 
@@ -47,13 +45,8 @@ _DIGEST = _digest()
 
 
 def routine(function: F) -> F:
-    """A function that kernels call. It cannot allocate, and so counts no references to arrays."""
-    return cast(F, register_jitable(_nrt=False, **_COMMON)(function))
-
-
-def allocating(function: F) -> F:
-    """A function that kernels call for their workspace."""
-    return cast(F, register_jitable(_nrt=True, **_COMMON)(function))
+    """A function that kernels call."""
+    return cast(F, register_jitable(**_COMMON)(function))
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -69,27 +62,24 @@ def kernel(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
-def build(kernels: list[Any], announce: Callable[[], None]) -> None:
-    """Load or compile each for the types in its annotations. It then refuses all others.
+def build(kernels: list[Any], announce: Callable[[], None]) -> list[Callable[..., Any]]:
+    """Load or compile each for the types in its annotations, and return the compiled functions.
 
     `announce` is called once, before the first that is not in the cache.
     """
     with event.install_listener("numba:compile", _FirstCompilation(kernels, announce)):
-        for dispatcher in kernels:
-            function = dispatcher.py_func
-            parameters = inspect.signature(function).parameters.values()
-            signature = tuple(_numba_type(p.annotation, function.__module__) for p in parameters)
-            try:
-                _compile(dispatcher, signature)
-            except Exception:  # the cache is full or damaged; any other error comes again
-                dispatcher._cache.disable()
-                _compile(dispatcher, signature)
-            dispatcher.disable_compile()
+        return [_compiled(dispatcher) for dispatcher in kernels]
 
 
-def _compile(dispatcher: Any, signature: tuple) -> None:
-    if signature not in dispatcher.signatures:
-        dispatcher.compile(signature)
+def _compiled(dispatcher: Any) -> Any:
+    function = dispatcher.py_func
+    parameters = inspect.signature(function).parameters.values()
+    signature = tuple(_numba_type(p.annotation, function.__module__) for p in parameters)
+    try:
+        return dispatcher.compile(signature)
+    except Exception:  # the cache is full or damaged; any other error comes again
+        dispatcher._cache.disable()
+        return dispatcher.compile(signature)
 
 
 class _FirstCompilation(event.Listener):
@@ -113,18 +103,3 @@ def _numba_type(annotation: Any, module: str) -> Any:
     record = getattr(sys.modules[module], name)
     fields = [_numba_type(own, record.__module__) for own in record.__annotations__.values()]
     return types.BaseTuple.from_types(fields, record)
-
-
-@routine
-def padded(count: int) -> int:
-    """The next multiple of `LANES`."""
-    return (count + LANES - 1) & -LANES
-
-
-@allocating
-def workspace(rows: int, columns: int) -> Matrix:
-    """Uninitialised, with spare lanes at the end of each row, which starts a cache line."""
-    width = (padded(columns) + LANES) | LANES  # rows a power of 2 apart would evict each other
-    memory = np.empty(rows * width + LANES)
-    start = np.int64(memory.ctypes.data) // -8 % LANES
-    return memory[start : start + rows * width].reshape(rows, width)

@@ -11,13 +11,12 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending
-from numba.core import cgutils, types
+from numba.core import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
+from .views import address, intrinsic
 
-intrinsic: Any = extending.intrinsic  # a call omits the first parameter, which its type denies
+LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDICES = ir.VectorType(ir.IntType(32), LANES)
 
@@ -35,12 +34,9 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(builder: Any, signature: Any, values: Any) -> Any:
     """Of `array[index]`, for the first two arguments of a call."""
-    kind, (array, index) = signature.args[0], values[:2]
-    indices = cgutils.unpack_tuple(builder, index) if kind.ndim > 1 else [index]
-    array = context.make_array(kind)(context, builder, array)
-    return cgutils.get_item_pointer(context, builder, kind, array, indices)
+    return address(builder, signature.args[0], *values[:2])
 
 
 def _spread(builder: Any, value: Any) -> Any:
@@ -60,8 +56,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
     """The eight entries from `array[index]` on. Nothing checks that they exist."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
-        return builder.load(builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        place = _address(builder, signature, values)
+        return builder.load(builder.bitcast(place, _VECTOR.as_pointer()), align=8)
 
     return _lanes(array, index), generate
 
@@ -69,8 +65,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
-        builder.store(values[2], builder.bitcast(address, _VECTOR.as_pointer()), align=8)
+        place = _address(builder, signature, values)
+        builder.store(values[2], builder.bitcast(place, _VECTOR.as_pointer()), align=8)
         return context.get_dummy_value()
 
     return types.none(array, index, lanes), generate
@@ -93,8 +89,8 @@ def fetch_and_add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
     """Add to `counters[index]` atomically. Returns what it was."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = _address(context, builder, signature, values)
-        return builder.atomic_rmw("add", address, values[2], "monotonic")
+        place = _address(builder, signature, values)
+        return builder.atomic_rmw("add", place, values[2], "monotonic")
 
     return types.int64(counters, index, amount), generate
 
@@ -104,7 +100,7 @@ def fetch(_: Any, counters: Any, index: Any) -> Any:
     """`counters[index]`, read afresh each time, since another thread may write it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load_atomic(_address(context, builder, signature, values), "monotonic", 8)
+        return builder.load_atomic(_address(builder, signature, values), "monotonic", 8)
 
     return types.int64(counters, index), generate
 

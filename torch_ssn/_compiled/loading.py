@@ -66,11 +66,11 @@ def _built(family: str) -> SimpleNamespace | None:
         for path in FAMILIES[family]:
             module, _, name = path.rpartition(".")
             kernels[name] = getattr(importlib.import_module(f".{module}", __package__), name)
-        build(list(kernels.values()), announce)
+        functions = build(list(kernels.values()), announce)
     except Exception as error:  # the torch path needs none of this
         reason = f"{type(error).__name__}: " + str(error).strip().partition("\n")[0]
         if reason not in _failures.values():
             _log.warning("torch_ssn: solving without compiled kernels (%s)", reason)
         _failures[family] = reason
         return None
-    return SimpleNamespace(**kernels)
+    return SimpleNamespace(**dict(zip(kernels, functions)))

@@ -25,12 +25,41 @@ _PER_SECOND = 1e9  # at the worst
 _UNWATCHED = 0.5  # seconds at the worst, for which the caller may ignore Ctrl-C
 _POLL = 0.05  # seconds; on Windows, no signal interrupts the wait for a lock
 
+_LINE, _LEAST_SCRATCH, _MOST_KEPT = 8, 1 << 14, 1 << 22  # entries of 8 bytes
+
 
 class Crew(NamedTuple):
     """What a call may use."""
 
     threads: int
     deadline: float = math.inf  # on `time.perf_counter`
+
+
+class _Scratch(threading.local):
+    memory = np.empty(0)
+
+
+_scratch = _Scratch()
+
+
+def _call(kernel: Callable[..., int], arguments: tuple) -> int:
+    """With this thread's scratch memory, which is kept so that it stays in the cache."""
+    memory = _scratch.memory if len(_scratch.memory) else _aligned(_LEAST_SCRATCH)
+    memory[0] = _LINE
+    result = kernel(*arguments, memory)
+    if (needed := int(memory[0])) > len(memory):
+        memory = _aligned(needed)
+        memory[0] = _LINE
+        result = kernel(*arguments, memory)
+    if len(memory) <= _MOST_KEPT:
+        _scratch.memory = memory
+    return result
+
+
+def _aligned(count: int) -> np.ndarray:
+    memory = np.empty(count + _LINE)
+    start = memory.ctypes.data // -8 % _LINE
+    return memory[start : start + count]
 
 
 class _Share:
@@ -47,7 +76,7 @@ class _Share:
         if self.claim.acquire(blocking=False):
             kernel, arguments = self.call
             try:
-                self.result = kernel(*arguments)
+                self.result = _call(kernel, arguments)
             except Exception as error:
                 self.result = error
             self.call = None
@@ -92,9 +121,10 @@ if hasattr(os, "register_at_fork"):  # a child has none of the threads
 
 
 def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, crew: Crew) -> int:
-    """The sum of `kernel(*arguments, grain, control)` over the threads, for `count` items.
+    """The sum of `kernel(*arguments, grain, control, scratch)` over the threads.
 
-    `work` is a rough upper bound for one item. If the call may be long, the caller only watches
+    `work` is a rough bound for each of the `count` items.
+    If the call may be long, the caller only watches
     the clock and the keyboard, and stops the kernels through `control`.
     """
     control = np.zeros(CONTROL_SIZE, np.int64)
@@ -105,7 +135,7 @@ def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, c
         return 0
     is_watched = count * work / _PER_SECOND > min(_UNWATCHED, time_left)
     if threads == 1 and not is_watched:
-        return kernel(*arguments)
+        return _call(kernel, arguments)
 
     shares = [_Share(kernel, arguments) for _ in range(_pool.grow(threads - (not is_watched)))]
     total = 0
@@ -118,7 +148,7 @@ def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, c
                 if share.claim.locked():
                     _watch(share, crew.deadline, control)
         else:
-            total = kernel(*arguments)
+            total = _call(kernel, arguments)
     except BaseException:
         control[STOP] = 1
         raise

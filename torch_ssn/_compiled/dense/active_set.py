@@ -11,12 +11,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import STOP, Indices, Matrix, Vector
-from ..jit import allocating, routine, workspace
+from ..jit import routine
 from ..lanes import fetch
 from ..products import BLOCK, add_rows, fill
+from ..workspace import new_indices, new_matrix
 from .inverse_factor import append, remove, solve
 from .rounds import NOISE
 
@@ -50,13 +49,13 @@ class Subproblem(NamedTuple):
     correction: Vector
 
 
-@allocating
-def new_subproblem(capacity: int, most_active: int) -> Subproblem:
-    v = workspace(11, capacity)
-    gram = workspace(capacity + BLOCK, capacity)
-    counts = np.empty(3, np.int64)
-    active = np.empty(most_active + 1, np.int64)
-    factor = workspace(most_active, most_active)
+@routine
+def new_subproblem(scratch: Vector, capacity: int, most_active: int) -> Subproblem:
+    v = new_matrix(scratch, 11, capacity)
+    gram = new_matrix(scratch, capacity + BLOCK, capacity)
+    counts = new_indices(scratch, 3)
+    active = new_indices(scratch, most_active + 1)
+    factor = new_matrix(scratch, most_active, most_active)
     return Subproblem(
         gram,
         v[0],

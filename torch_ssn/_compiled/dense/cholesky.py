@@ -9,9 +9,10 @@ from __future__ import annotations
 import math
 
 from ..arrays import Matrix, Vector
-from ..jit import padded, routine
+from ..jit import routine
 from ..lanes import LANES, lane_sum, load, store, zeros
 from ..products import BLOCK, add_block, copy, fill
+from ..workspace import padded
 
 
 @routine

@@ -10,9 +10,10 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Stack, Vector
-from ..jit import allocating, kernel, routine, workspace
+from ..jit import kernel, routine
 from ..lanes import LANES, store, zeros
 from ..products import add_terms, copy, dot, fill, set_sum
+from ..workspace import is_short, new_matrix
 from .active_set import (
     CHANGES,
     EXHAUSTED,
@@ -75,11 +76,11 @@ class _Fit(NamedTuple):
     gradient_at_0: Vector
 
 
-@allocating
-def _new_fit(m: int, n: int, capacity: int) -> _Fit:
-    r = workspace(5, m)
-    c = workspace(6, n)
-    columns = workspace(m if capacity else 0, capacity)
+@routine
+def _new_fit(scratch: Vector, m: int, n: int, capacity: int) -> _Fit:
+    r = new_matrix(scratch, 5, m)
+    c = new_matrix(scratch, 6, n)
+    columns = new_matrix(scratch, m if capacity else 0, capacity)
     return _Fit(columns, r[0], r[1], r[2], r[3], r[4], c[0], c[1], c[2], c[3], c[4], c[5])
 
 
@@ -308,13 +309,16 @@ def solve_least_squares(
     kept: Factors,
     grain: int,
     control: Indices,
+    scratch: Vector,
 ) -> int:
     """Returns how many items this thread has accepted."""
     _, m, n = data.A.shape
     capacity = capacity_for(n, request.most_active)
-    f = _new_fit(m, n, 0 if len(data.gram) else capacity)
-    e = new_entries(n, capacity)
-    p = new_subproblem(capacity, request.most_active)
+    f = _new_fit(scratch, m, n, 0 if len(data.gram) else capacity)
+    e = new_entries(scratch, n, capacity)
+    p = new_subproblem(scratch, capacity, request.most_active)
+    if is_short(scratch):
+        return 0
     accepted = 0
     is_valid = False
     item = -1

@@ -11,8 +11,9 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Vector
-from ..jit import kernel, routine, workspace
+from ..jit import kernel, routine
 from ..products import copy, dot, fill, set_sum
+from ..workspace import is_short, new_matrix
 from .inverse_factor import solve, unpack_factor
 from .records import (
     ACCEPTED,
@@ -100,15 +101,28 @@ def differentiate_least_squares(
     found: LeastSquaresGradients,
     grain: int,
     control: Indices,
+    scratch: Vector,
 ) -> int:
     """Returns how many items this thread has differentiated without doubt."""
     _, m, n = data.A.shape
     most = kept.active.shape[1]
-    r = workspace(4, m)
-    c = workspace(5, n)
-    s = _System(workspace(most, most), workspace(most, m), r[0], r[1], r[2], c[0], c[1], c[2], c[3])
+    r = new_matrix(scratch, 4, m)
+    c = new_matrix(scratch, 5, n)
+    s = _System(
+        new_matrix(scratch, most, most),
+        new_matrix(scratch, most, m),
+        r[0],
+        r[1],
+        r[2],
+        c[0],
+        c[1],
+        c[2],
+        c[3],
+    )
     row_weights = r[3]
     penalty_weights = c[4]
+    if is_short(scratch):
+        return 0
     differentiated = 0
     item = -1
     while True:

@@ -11,9 +11,10 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Vector
-from ..jit import allocating, kernel, padded, routine, workspace
+from ..jit import kernel, routine
 from ..lanes import LANES, load, store, zeros
 from ..products import BLOCK, add_terms, copy, dot, dot_of_squares, fill, set_sum
+from ..workspace import is_short, new_matrix, new_vector, padded
 from .active_set import (
     CHANGES,
     EXHAUSTED,
@@ -84,20 +85,22 @@ class _Program(NamedTuple):
     norms: Vector  # by entry: of aᵢ/units
 
 
-@allocating
-def _new_program(n: int, count: int, capacity: int) -> _Program:
-    v = workspace(8, n)
-    Q = workspace(n + BLOCK, n)
-    root = workspace(n + BLOCK, n)
-    columns = workspace(n + BLOCK, capacity)
-    for i in range(n + BLOCK):
-        fill(Q[i], n, 0.0)
-    for i in range(n, n + BLOCK):
-        fill(columns[i], capacity + LANES, 0.0)
-    for i in range(8):
-        fill(v[i], n, 0.0)
-    norms = workspace(1, count)[0]
+@routine
+def _new_program(scratch: Vector, n: int, count: int, capacity: int) -> _Program:
+    v = new_matrix(scratch, 8, n)
+    Q = new_matrix(scratch, n + BLOCK, n)
+    root = new_matrix(scratch, n + BLOCK, n)
+    columns = new_matrix(scratch, n + BLOCK, capacity)
+    norms = new_vector(scratch, count)
     return _Program(Q, root, columns, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], norms)
+
+
+@routine
+def _clear_padding(n: int, capacity: int, q: _Program) -> None:
+    for i in range(n + BLOCK):
+        fill(q.Q[i], n, 0.0)
+    for i in range(n, n + BLOCK):
+        fill(q.columns[i], capacity + LANES, 0.0)
 
 
 @routine
@@ -368,14 +371,18 @@ def solve_quadratic(
     kept: Factors,
     grain: int,
     control: Indices,
+    scratch: Vector,
 ) -> int:
     """Returns how many items this thread has accepted."""
     _, m, n = data.A.shape
     count = m + n if len(data.lower_bound) else m
     capacity = capacity_for(count, request.most_active)
-    q = _new_program(n, count, capacity)
-    e = new_entries(count, capacity)
-    p = new_subproblem(capacity, request.most_active)
+    q = _new_program(scratch, n, count, capacity)
+    e = new_entries(scratch, count, capacity)
+    p = new_subproblem(scratch, capacity, request.most_active)
+    if is_short(scratch):
+        return 0
+    _clear_padding(n, capacity, q)
     accepted = 0
     is_first = True
     is_convex = False

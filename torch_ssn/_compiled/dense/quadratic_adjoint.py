@@ -10,8 +10,9 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Stack, Vector
-from ..jit import kernel, routine, workspace
+from ..jit import kernel, routine
 from ..products import copy, dot, fill, set_sum
+from ..workspace import is_short, new_matrix
 from .cholesky import back_substitute, forward_substitute, unpack_root
 from .inverse_factor import solve, unpack_factor
 from .records import (
@@ -130,14 +131,19 @@ def differentiate_quadratic(
     found: QuadraticGradients,
     grain: int,
     control: Indices,
+    scratch: Vector,
 ) -> int:
     """Returns how many items this thread has differentiated without doubt."""
     _, m, n = rows.shape
     count = kept.states.shape[1]
     most = kept.active.shape[1]
-    w = workspace(9, max(m, n))
-    root = workspace(n, n)
-    s = _System(root, workspace(most, most), w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7], w[8])
+    w = new_matrix(scratch, 9, max(m, n))
+    root = new_matrix(scratch, n, n)
+    s = _System(
+        root, new_matrix(scratch, most, most), w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7], w[8]
+    )
+    if is_short(scratch):
+        return 0
     differentiated = 0
     unpacked = item = -1
     while True:

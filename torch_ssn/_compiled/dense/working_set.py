@@ -8,12 +8,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from ..arrays import STORED, Indices, Matrix, Vector
-from ..jit import allocating, routine, workspace
+from ..jit import routine
 from ..lanes import LANES, fetch_and_add, store, zeros
 from ..products import BLOCK, add_block
+from ..workspace import new_indices, new_matrix
 from .active_set import ORDER, SIZE, Subproblem
 from .inverse_factor import pack_factor
 from .records import INACTIVE, NEGATIVE, NOT_STORED, POSITIVE, TIED, Factors
@@ -42,11 +41,11 @@ def capacity_for(count: int, most_active: int) -> int:
     return min(count, 3 * most_active + 3 * _LEAST_INTAKE)
 
 
-@allocating
-def new_entries(count: int, capacity: int) -> Entries:
-    v = workspace(7, count)
-    place = np.empty(count, np.int64)
-    members = np.empty(capacity, np.int64)
+@routine
+def new_entries(scratch: Vector, count: int, capacity: int) -> Entries:
+    v = new_matrix(scratch, 7, count)
+    place = new_indices(scratch, count)
+    members = new_indices(scratch, capacity)
     return Entries(v[0], v[1], v[2], v[3], v[4], v[5], place, members, v[6])
 
 
