@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .inputs import Shape
 
+_FLOAT = np.dtype(np.float64)
+_HOST = torch.device("cpu")
 _TYPESTRS = {torch.float64: np.dtype("f8").str, torch.float32: np.dtype("f4").str}
 
 
@@ -44,11 +46,11 @@ def _is_lent(tensor: Tensor) -> bool:
 def host_array(value: Any, shape: Shape, copy: bool = False) -> np.ndarray:
     """A tensor, array or number in that shape, which has as many entries. Never write to it."""
     if not isinstance(value, Tensor):
-        array = np.asarray(value, np.float64, "C")
+        array = np.asarray(value, _FLOAT, "C")
         is_usable = array.flags.writeable and array.flags.aligned
         return (array if is_usable and not copy else array.copy()).reshape(shape)
     if _is_lent(value):
-        return np.asarray(_Memory(value, shape)).astype(np.float64, copy=copy)
+        return (np.array if copy else np.asarray)(_Memory(value, shape), _FLOAT)
     private = torch.empty(value.shape, dtype=torch.float64, device="cpu")
     return private.copy_(value.detach().cpu()).numpy().reshape(shape)
 
@@ -58,4 +60,4 @@ def from_host(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Te
     tensor = torch.from_numpy(array)
     if tensor.dtype is not dtype:
         tensor = tensor.to(dtype)
-    return tensor if device.type == "cpu" else tensor.to(device)
+    return tensor if device == _HOST else tensor.to(device)

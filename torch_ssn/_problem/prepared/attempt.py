@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..._compiled import ABSENT, records
 from ..._core import from_host, host_array, is_plain_autograd, refuse_tracing
@@ -45,9 +44,9 @@ def attempt(
     values = call.slots
     time_limit = prepared.settings.time_limit
     for_gradient = torch.is_grad_enabled() and any(
-        isinstance(value, Tensor) and value.requires_grad for value in values
+        values[k].requires_grad for k in prepared.tensors
     )
-    if for_gradient:  # autograd cannot see an array change before backward
+    if for_gradient and prepared.has_arrays:  # autograd cannot see an array change before backward
         values = tuple(v.copy() if isinstance(v, np.ndarray) else v for v in values)
     data = prepared.data(values, for_gradient)
     start = _start(prepared, warm_start)
@@ -101,8 +100,12 @@ def _state(prepared: Prepared, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> W
     dtype, device = prepared.frame.dtype, prepared.frame.device
     if not prepared.sizes.rows:
         y = z = np.zeros((len(x), 1))
-    x_, y_, z_ = (from_host(array, dtype, device) for array in (x, y, z))
-    return WarmStart(x_, y_, z_, prepared.duals)
+    return WarmStart(
+        from_host(x, dtype, device),
+        from_host(y, dtype, device),
+        from_host(z, dtype, device),
+        prepared.duals,
+    )
 
 
 def _unfinished(

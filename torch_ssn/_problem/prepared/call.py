@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from itertools import accumulate
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -50,14 +51,14 @@ class Slot:
     def __init__(self, given: Input, role: Role, item: Shape, batch_shape: Shape) -> None:
         self.shape = tuple(given.array.shape)
         own = self.shape[len(given.batch_shape) :]
-        self.is_shared = math.prod(given.batch_shape) == 1
-        count = 1 if self.is_shared else math.prod(batch_shape)
+        is_shared = math.prod(given.batch_shape) == 1
+        count = 1 if is_shared else math.prod(batch_shape)
         self.packed = (count, *(own or (1,)))
         # Only a batch that it fills in part makes copies of it.
         is_partial = math.prod(self.packed) != math.prod(self.shape)
         self.broadcast = batch_shape + own if is_partial else None
         self.per_item = batch_shape + (() if role.kind == SCALAR else item)
-        self.is_summed = role.kind == MATRIX and self.is_shared
+        self.is_summed = role.kind == MATRIX and is_shared and math.prod(batch_shape) > 1
         is_tensor = isinstance(given.array, Tensor)
         self.device = given.array.device if is_tensor and not given.array.is_cpu else None
         self.dtype = given.array.dtype
@@ -110,6 +111,8 @@ class Prepared(ABC):
             Slot(inputs[k], role, item, frame.batch_shape) if k in inputs else None
             for k, (role, item) in enumerate(zip(roles, items))
         ]
+        self.tensors = [k for k, value in enumerate(slots) if isinstance(value, Tensor)]
+        self.has_arrays = any(isinstance(value, np.ndarray) for value in slots)
         self.sizes = KernelSizes(self.family, frame.batch_size, *size)
         if not self.sizes.pays(frame.device, backend):
             raise Unsuited
@@ -118,6 +121,10 @@ class Prepared(ABC):
         self.most_rounds = most_rounds(settings.max_iter)
         self.most_active = self.sizes.most_active(backend, self.has_ridge())
         self.room = self.sizes.room_for_factors()
+        shapes = [(size[1],), (), *self.duals, *[()] * bool(self.has_intercept)]
+        self.output_shapes = [frame.batch_shape + shape for shape in shapes]
+        heights = [height for (height,) in self.duals]
+        self.blocks = [slice(end - m, end) for m, end in zip(heights, accumulate(heights))]
 
     @staticmethod
     @abstractmethod
@@ -153,19 +160,12 @@ class Prepared(ABC):
     def outputs(self, answers: records.Answers) -> list[Tensor]:
         """x, the objective, the duals, and any intercept that was fitted. Each is a copy."""
         arrays = [answers.x.copy(), answers.objective]
-        shapes = [(self.sizes.columns,), (), *self.duals]
-        start = 0
-        for (height,) in self.duals:
-            arrays.append(-answers.y[:, start : start + height])
-            start += height
-        if self.has_intercept:
-            arrays.append(answers.intercept)
-            shapes.append(())
-        frame = self.frame
-        return [
-            from_host(array.reshape(frame.batch_shape + shape), frame.result_dtype, frame.device)
-            for array, shape in zip(arrays, shapes)
-        ]
+        for rows in self.blocks:
+            arrays.append(-answers.y[:, rows])
+        arrays.append(answers.intercept)
+        dtype, device = self.frame.result_dtype, self.frame.device
+        pairs = zip(arrays, self.output_shapes)
+        return [from_host(array.reshape(shape), dtype, device) for array, shape in pairs]
 
 
 def sum_of_outer_products(*pairs: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

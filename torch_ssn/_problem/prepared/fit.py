@@ -103,7 +103,7 @@ class Fit(Prepared):
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]
     ) -> tuple[list[Tensor | None], np.ndarray | None]:
         names = {name for name, is_wanted in zip(_ROLES, wanted) if is_wanted}
-        sums_A = "A" in names and self.slots[0].is_shared and self.sizes.batch > 1
+        sums_A = "A" in names and self.slots[0].is_summed
         crew = Crew(torch.get_num_threads())
         own, count = differentiate(kept, found, given, names - {"A"} if sums_A else names, crew)
         in_A = own.A

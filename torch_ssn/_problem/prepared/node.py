@@ -55,10 +55,9 @@ class _Node(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.forward = forward
         ctx.values = list(values)
-        ctx.versions = [version_of(v) if isinstance(v, Tensor) else 0 for v in values]
-        matrix = values[place] if place >= 0 else None
-        if isinstance(matrix, Tensor) and is_read_in_place(matrix):
-            ctx.save_for_backward(matrix)
+        ctx.versions = [version_of(values[k]) for k in prepared.tensors]
+        if place in prepared.tensors and is_read_in_place(values[place]):
+            ctx.save_for_backward(values[place])
             ctx.values[place] = None
             forward.data = forward.data._replace(A=NO_STACK)
         else:
@@ -90,8 +89,8 @@ class _Node(torch.autograd.Function):
                 warn_of_ambiguity(int((verdicts == records.AMBIGUOUS).sum()), len(verdicts))
                 return None, *gradients
 
-        for value, version in zip(values, ctx.versions):
-            if isinstance(value, Tensor) and version_of(value) != version:
+        for k, version in zip(prepared.tensors, ctx.versions):
+            if values[k] is not None and version_of(values[k]) != version:
                 raise RuntimeError(
                     "an input of the solve, which this backward pass needs, has been modified by "
                     "an inplace operation"

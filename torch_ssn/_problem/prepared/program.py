@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -42,6 +41,8 @@ class Program(Prepared):
         self.has_bounds = any(bound is not None for bound in bounds)
         self.in_place = _FIRST_BLOCK if len(matrices) == 1 else -1
         self.duals = tuple((m,) for m in self.heights)
+        no_bounds = (_BELOW, _ABOVE) if self.has_bounds else (ABSENT, ABSENT)
+        self.defaults = ABSENT, ABSENT, *no_bounds, *(ABSENT, _BELOW, _ABOVE) * len(matrices)
         items: list[Shape] = [(n, n), (n,), (n,), (n,)]
         items += [item for m in self.heights for item in ((m, n), (m,), (m,))]
         super().__init__(slots, items, (sum(self.heights), n), settings, backend)
@@ -58,12 +59,10 @@ class Program(Prepared):
         )
 
     def data(self, values: Sequence[Any], for_gradient: bool) -> records.QuadraticData:
-        bounds = (_BELOW, _ABOVE) if self.has_bounds else (ABSENT, ABSENT)
-        defaults = ABSENT, ABSENT, *bounds, *(ABSENT, _BELOW, _ABOVE) * len(self.heights)
-        Q, c, lower_bound, upper_bound, *rows = (
+        Q, c, lower_bound, upper_bound, *rows = [
             default if slot is None else slot.array(value)
-            for slot, value, default in zip(self.slots, values, defaults)
-        )
+            for slot, value, default in zip(self.slots, values, self.defaults)
+        ]
         if not rows:
             rows = [np.empty((1, 0, self.sizes.columns)), ABSENT, ABSENT]
         elif len(rows) > 3:
@@ -73,12 +72,9 @@ class Program(Prepared):
 
     def _joined(self, blocks: list[np.ndarray]) -> np.ndarray:
         whole = np.empty((max(map(len, blocks)), self.sizes.rows, *blocks[0].shape[2:]))
-        for block, rows in zip(blocks, self._rows()):
+        for block, rows in zip(blocks, self.blocks):
             whole[:, rows] = block
         return whole
-
-    def _rows(self) -> list[slice]:
-        return [slice(end - m, end) for m, end in zip(self.heights, accumulate(self.heights))]
 
     def kept(self, data: Any, matrix: np.ndarray) -> Any:
         return matrix
@@ -86,22 +82,19 @@ class Program(Prepared):
     def gradients(
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]
     ) -> tuple[list[Tensor | None], np.ndarray | None]:
-        def is_summed(k: int) -> bool:
-            return wanted[k] and self.slots[k].is_shared and self.sizes.batch > 1
-
         blocks = range(_FIRST_BLOCK, len(wanted), 3)
-        names = ["Q"] if wanted[0] and not is_summed(0) else []
-        names += ["A" for k in blocks if wanted[k] and not is_summed(k)]
+        names = ["Q"] if wanted[0] and not self.slots[0].is_summed else []
+        names += ["A" for k in blocks if wanted[k] and not self.slots[k].is_summed]
         own, count = differentiate(kept, found, given, names, Crew(torch.get_num_threads()))
         x, y, m = found.answers.x, found.answers.y, self.sizes.rows
         arrays = [own.Q, own.c, own.lower[:, m:], own.upper[:, m:]]
-        if is_summed(0):
+        if wanted[0] and self.slots[0].is_summed:
             half = sum_of_outer_products((own.c - own.adjoint, x))  # twice (½ωx − u)xᵀ
             arrays[0] = (half + half.T) / 4
-        for k, rows in zip(blocks, self._rows()):
+        for k, rows in zip(blocks, self.blocks):
             lower, upper = own.lower[:, rows], own.upper[:, rows]
             in_A = own.A[:, rows]
-            if is_summed(k):
+            if wanted[k] and self.slots[k].is_summed:
                 in_A = sum_of_outer_products((y[:, rows], own.adjoint), (-(lower + upper), x))
             arrays += in_A, lower, upper
         tensors = [s.gradient(g) if w else None for s, g, w in zip(self.slots, arrays, wanted)]
