@@ -199,7 +199,13 @@ def _extend(A: Matrix, first: int, q: _Program, e: Entries, p: Subproblem) -> No
 @routine
 def _price(A: Matrix, slack_factor: float, q: _Program, e: Entries) -> None:
     m, n = A.shape
-    noise = slack_factor * 8 * EPS * math.sqrt(dot_of_squares(q.units, q.x, n))
+    size = math.sqrt(dot_of_squares(q.units, q.x, n))
+    unconstrained = 0.0
+    for i in range(n):
+        unconstrained = max(unconstrained, abs(q.c[i]) / q.units[i])
+    if size <= NOISE * unconstrained:  # the multipliers cancel c, as at the apex of a cone
+        fill(q.x, n, 0.0)
+    noise = slack_factor * 8 * EPS * size
     for j in range(len(e.place)):
         e.gradient[j] = -(dot(A[j], q.x, n) if j < m else q.x[j - m])
         e.slack[j] = noise * q.norms[j]
