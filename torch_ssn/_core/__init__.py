@@ -1,7 +1,7 @@
 """What every layer stands on: batches, checked inputs, and living under autograd."""
 
 from .autograd_node import AutogradNode, moving_arguments, pull_back, pullback, pushforward
-from .batched import Batched
+from .batched import Batched, Derived
 from .binding import (
     ENTRYWISE,
     MATRIX,
@@ -73,6 +73,7 @@ from .transforms import (
 __all__ = [
     "AutogradNode",
     "Batched",
+    "Derived",
     "ENTRYWISE",
     "Frame",
     "Input",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
 import torch
@@ -18,7 +18,11 @@ class Batched:
     """Every tensor attribute has a leading axis of length B, or 1 if the batch shares it.
 
     Attributes that are `Batched` themselves, or tuples of either, are followed. Anything else is
-    carried along untouched, except `_cache`, which is dropped when a tensor changes.
+    carried along untouched.
+
+    So whatever is kept for each item from one step to the next (a basis, a history, a counter) is
+    such an attribute, and `select` cuts it with the batch. `cached` is not for that state, but for
+    what can be computed again at any time.
     """
 
     def map_tensors(self: T, function: Callable[[Tensor], Tensor]) -> T:
@@ -27,7 +31,14 @@ class Batched:
         for name, value in vars(self).items():
             if type(value) not in _PLAIN and (mapped := _map(value, function)) is not value:
                 changes[name] = mapped
-        return self.replace(**changes) if changes else self
+        if not changes:
+            return self
+        other = self.replace(**changes)
+        if type(function) is _Selection:
+            for key, value in vars(self).get("_cache", {}).items():
+                if isinstance(value, Derived):
+                    vars(other).setdefault("_cache", {})[key] = value.map_tensors(function)
+        return other
 
     def replace(self: T, **changes: Any) -> T:
         """A shallow copy with some attributes changed."""
@@ -43,7 +54,7 @@ class Batched:
 
     def select(self: T, items: Tensor) -> T:
         """The part of the batch at the indices `items`."""
-        return self.map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, items))
+        return self.map_tensors(_Selection(items))
 
     def where(self: T, condition: Tensor, other: T) -> T:
         """These items where `condition`, (B, 1), holds, and those of `other` elsewhere."""
@@ -94,15 +105,31 @@ class Batched:
 
         return self.map_tensors(collect), found
 
-    def cached(self, key: str, compute: Callable[[], Any]) -> Any:
+    def cached(self, key: Hashable, compute: Callable[[], Any]) -> Any:
+        """`compute()`, which depends only on this object and on what `key` holds.
+
+        A copy starts without it, unless `select` makes the copy and the value is `Derived`.
+        """
         cache = vars(self).setdefault("_cache", {})
         if key not in cache:
             cache[key] = compute()
         return cache[key]
 
-    def if_cached(self, key: str) -> Any:
+    def if_cached(self, key: Hashable) -> Any:
         """None unless it has been computed."""
         return vars(self).get("_cache", {}).get(key)
+
+
+class Derived(Batched):
+    """A cached value that is cheaper to cut with the batch than to compute again."""
+
+
+class _Selection:
+    def __init__(self, items: Tensor) -> None:
+        self.items = items
+
+    def __call__(self, tensor: Tensor) -> Tensor:
+        return tensor if tensor.shape[0] == 1 else tensor.index_select(0, self.items)
 
 
 def _map(value: Any, function: Callable[[Tensor], Tensor]) -> Any:

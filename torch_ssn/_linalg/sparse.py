@@ -5,6 +5,7 @@ A segment's low-rank part gets a row of its own per direction, so a large cone c
 
 from __future__ import annotations
 
+import weakref
 from functools import cached_property
 
 import numpy as np
@@ -31,12 +32,14 @@ def _up_to(count: int) -> np.ndarray:
 
 
 class Analysis:
-    """The pattern, the values that stay fixed, and one factor per item."""
+    """The pattern, the values that stay fixed, and the factors that no solver is using."""
 
     def __init__(self, system: System, segments: list[tuple[int, Segments]]) -> None:
         (m, n), K = system.K.size, system.K.entries(system.sigma)
         assert K is not None
-        self.Q, self.labels = system.Q, [part.labels for _, part in segments]
+        self.Q = system.Q
+        self.labels = [part.labels for _, part in segments]
+        self.layout = _layout(segments)
         rows, columns = K.rows.cpu().numpy() + n, K.columns.cpu().numpy()
         fixed = [(rows, columns, to_host(K.values)), (columns, rows, to_host(K.values))]
         if system.Q is not None and (Q := system.Q.entries(system.sigma)) is not None:
@@ -65,7 +68,7 @@ class Analysis:
             for where, part in zip(fixed_slots, fixed)
         ) + np.zeros((1, len(keys)))
         self.extra = extra - n - m
-        self.factors: list[HostFactor] = []
+        self._spare_factors: list[HostFactor] = []
         self.measured: float | None = None
 
     @staticmethod
@@ -88,13 +91,24 @@ class Analysis:
 
     def _fits(self, system: System, segments: list[tuple[int, Segments]]) -> bool:
         labels = [part.labels for _, part in segments]
-        if self.Q is not system.Q or len(labels) != len(self.labels):
+        if self.Q is not system.Q or self.layout != _layout(segments):
             return False
         return all(a is b or torch.equal(a, b) for a, b in zip(labels, self.labels))
+
+    def lend_factors(self, borrower: object, count: int) -> list[HostFactor]:
+        """Factors that are the borrower's alone while it lives. Reuse spares their ordering."""
+        spare = self._spare_factors
+        factors = [spare.pop() if spare else HostFactor(self.pattern) for _ in range(count)]
+        weakref.finalize(borrower, spare.extend, factors)
+        return factors
 
     @cached_property
     def estimate(self) -> float:
         return envelope_multiplications(self.pattern)
+
+
+def _layout(segments: list[tuple[int, Segments]]) -> list[tuple[int, int, int]]:
+    return [(start, part.count, len(part.directions)) for start, part in segments]
 
 
 def _has_runs(part: Segments) -> bool:
@@ -132,10 +146,8 @@ class SparseLDL:
             diagonal = np.concatenate([diagonal, extra], -1)
         values[:, analysis.diagonal] += diagonal
 
-        analysis.factors += [
-            HostFactor(analysis.pattern) for _ in range(batch - len(analysis.factors))
-        ]
-        self.factors, self.size = analysis.factors[:batch], len(analysis.diagonal)
+        self.factors = analysis.lend_factors(self, batch)
+        self.size = len(analysis.diagonal)
         for factor, own in zip(self.factors, values):
             factor.update(own)
         if analysis.measured is None:

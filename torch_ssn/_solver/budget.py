@@ -30,6 +30,13 @@ class Budget:
             self.other_steps_left -= steps
 
     @contextmanager
+    def reserving(self, newton_steps: int) -> Iterator[None]:
+        """Hold back steps that are under way, and will be spent when they end."""
+        self.newton_steps_left -= newton_steps
+        yield
+        self.newton_steps_left += newton_steps
+
+    @contextmanager
     def restricted(self, newton_steps: int, other_steps: int) -> Iterator[None]:
         self.newton_steps_left = min(self.newton_steps_left, newton_steps)
         self.other_steps_left = other_steps

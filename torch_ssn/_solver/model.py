@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -33,14 +32,6 @@ class Model(Batched):
         """min p(x) + ⟨c, x⟩ + ½⟨x, Qx⟩, with the row of zeros that every model has."""
         g = SquaredL2().replace(shape=(1,), lam=c.new_ones(1, 1))
         return Model(p, g, Grid.of({}, (1,), (c.shape[-1],)), c, Q)
-
-    def select(self, items: Tensor) -> Model:
-        """What has been derived from the data and kept goes along."""
-        part = super().select(items)
-        for key, value in vars(self).get("_cache", {}).items():
-            if isinstance(value, Batched):
-                part.cached(key, partial(value.select, items))
-        return part
 
     def objective(
         self, x: Tensor, z: Tensor, image: Tensor | None = None, bend: Tensor | None = None
@@ -114,18 +105,18 @@ class Task(Batched):
         return self.start or self.model.zeros(self.like)
 
 
-def row_operators(model: Model) -> list[Operator]:
-    """K's rows, one for each part of g."""
-    count = len(parts_of(model.g)[0])
-    if count == 1:
-        return [model.K]
-    assert isinstance(model.K, Grid)
-    return [model.K.row(index) for index in range(count)]
+def row_blocks(model: Model) -> list[tuple[Atom, Operator]]:
+    """The parts of g, each with its rows of K; or all of both, if K is not cut as g is."""
+    parts, sizes = parts_of(model.g)
+    K = model.K
+    if len(parts) > 1 and isinstance(K, Grid) and K.heights == sizes:
+        return [(part, K.row(index)) for index, part in enumerate(parts)]
+    return [(parts[0] if len(parts) == 1 else model.g, K)]
 
 
 def image_shape(model: Model, like: Tensor) -> Shape:
     """(H, W) if some row of K resembles a convolution, and () otherwise."""
     if model.Q is not None:
         return ()
-    found = (op.shape[-2:] for op in row_operators(model) if op.symbol(like) is not None)
+    found = (op.shape[-2:] for _, op in row_blocks(model) if op.symbol(like) is not None)
     return next(found, ())

@@ -75,7 +75,11 @@ class Runner:
         self._release(part, point, inner.iterations)
 
     def _run_method(self, kind: type[Method], part: Task, solve: Solve, work: Work) -> None:
-        options = self.step.options | ({"solve": solve} if kind.has_inner_solves else {})
+        def within_step(task: Task, goal: Goal) -> Outcome:
+            with self.budget.reserving(self.step.is_newton):
+                return solve(task, goal)
+
+        options = self.step.options | ({"solve": within_step} if kind.has_inner_solves else {})
         method = kind(part, self.goal, **options)
         if self.step.patience:
             method = self._monitor(method)

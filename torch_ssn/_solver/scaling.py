@@ -9,7 +9,17 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from .._core import Batched, first_positive, join, largest, norm, random_like, split, typical
+from .._core import (
+    Batched,
+    Derived,
+    first_positive,
+    join,
+    largest,
+    norm,
+    random_like,
+    split,
+    typical,
+)
 from ..atoms import Atom
 from ..atoms._internal import (
     Clipped,
@@ -61,7 +71,7 @@ class Sizes(Batched):
 
 
 @dataclass(eq=False)
-class Units(Batched):
+class Units(Derived):
     """Vectors stack x and z. In equilibrated units they are divided by `root`, and forces are
     multiplied by it."""
 

@@ -23,7 +23,7 @@ class Prices(NamedTuple):
 
 
 def prices(model: Model, at: Iterate) -> Prices:
-    return at.cached("prices", lambda: _prices(model, at, model.pull(at.y, None)))
+    return at.cached(("prices", model), lambda: _prices(model, at, model.pull(at.y, None)))
 
 
 def rough_prices(model: Model, at: Iterate) -> Prices:

@@ -24,7 +24,7 @@ _RESTATEMENTS = (
     "recession",
     "_barrier",
     "_domain",
-    "_far_out",
+    "_recession_function",
     "_shifted_prox",
     "_expansion",
 )
@@ -198,16 +198,20 @@ class Atom(Parametrized, ABC):
             slope = _side(d, kink.left, kink.right)
             is_open = slope.isfinite() & (True if kink.ridge is None else kink.ridge == 0)
             return torch.where(is_open, slope * d, 0.0), d * is_open
-        if self.homogeneous and self.finite:
-            return self.value(d).unsqueeze(-1), d
+        if self.homogeneous:
+            tiny = d.new_full((1, 1), torch.finfo(d.dtype).tiny ** 0.5)
+            ray = d if self.finite else self.prox(d, tiny)  # the nearest point of the domain
+            return self.value(ray).unsqueeze(-1), ray
+        if (asymptote := self._recession_function()) is not None:
+            return asymptote.recession(d)
         return torch.zeros_like(d[:, :1]), torch.zeros_like(d)
 
     def _domain(self) -> Atom:
         """The set on which f is finite, or f itself if that has no simpler form."""
         return self
 
-    def _far_out(self) -> Atom | None:
-        """The slope of f far along each direction, where that is neither f nor a box."""
+    def _recession_function(self) -> Atom | None:
+        """d ↦ lim f(x + td)/t, unless `as_box`, `as_kink` or `homogeneous` tells it."""
         return None
 
     # Working sets

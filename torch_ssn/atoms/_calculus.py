@@ -81,9 +81,6 @@ class Shifted(Wrapper):
         inner = self.atom._barrier(like)
         return inner and ShiftedBarrier(inner, self.shift)
 
-    def _domain(self) -> Atom:
-        return Shifted(self.atom._domain(), self.shift)
-
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
         terms, excess = self.atom.domain_support(w)
         return torch.cat([terms, (w - excess) * self.shift], -1), excess

@@ -67,7 +67,7 @@ class Elastic(Wrapper):
         lower, upper = box.lower.where(~is_soft, -math.inf), box.upper.where(~is_soft, math.inf)
         return box.replace(lower=lower, upper=upper)
 
-    def _far_out(self) -> Atom:
+    def _recession_function(self) -> Atom:
         sides = without_huge(self.atom.lower, self.atom.upper)
         lower, upper = (side.where(side.isinf(), 0.0) for side in sides)
         box = self.atom.replace(lower=lower, upper=upper)

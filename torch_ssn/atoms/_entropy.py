@@ -14,6 +14,7 @@ from ._base import Atom
 from ._box import Box
 from ._common import Penalty
 from ._exponential import exp_prox
+from ._kinked import Slopes, wall_if
 
 
 class NegEntropy(Penalty):
@@ -61,5 +62,6 @@ class NegEntropy(Penalty):
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(w[:, :1]), w.relu()
 
-    def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.zeros_like(d[:, :1]), d.relu() * (self.lam == 0)
+    def _recession_function(self) -> Slopes:
+        left = torch.full_like(self.lam, -math.inf)
+        return Slopes.on(self.shape, left, wall_if(self.lam), finite=False)

@@ -13,6 +13,7 @@ from torch.nn.functional import logsigmoid, softplus
 from .._core import ENTRYWISE, SCALAR, Frame, Shape, optional_weights
 from ..jacobians import Diagonal, Jacobian
 from ._common import Penalty, sign_labels
+from ._kinked import Slopes, wall_if
 
 # The starting points are within log 2 of the root, and a step takes an error e to about e²/2.
 _STEPS = 5
@@ -68,6 +69,9 @@ class Exp(Penalty):
         x = exp_prox(u, strength)
         return x, Diagonal((1 + scaled_exp(strength, x)).reciprocal())
 
+    def _recession_function(self) -> Slopes:
+        return Slopes.on(self.shape, torch.zeros_like(self.lam), wall_if(self.lam), finite=False)
+
 
 class Logistic(Penalty):
     """lam Σ wᵢ log(1 + exp(−labelsᵢ xᵢ)), the loss of logistic regression.
@@ -118,6 +122,11 @@ class Logistic(Penalty):
 
     def gradient(self, x: Tensor) -> Tensor:
         return -self._scale() * self.labels * (-self.labels * x).sigmoid()
+
+    def _recession_function(self) -> Slopes:
+        left = -self._scale() * (self.labels > 0)
+        right = self._scale() * (self.labels < 0)
+        return Slopes.on(self.shape, left, right, finite=True)
 
     def _scale(self) -> Tensor:
         return self.lam if self.weights is None else self.lam * self.weights

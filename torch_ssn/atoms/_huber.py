@@ -10,6 +10,7 @@ from torch import Tensor
 from .._core import ENTRYWISE, SCALAR, clip, optional_weights, real_input
 from ..jacobians import Diagonal, Jacobian
 from ._common import Penalty
+from ._kinked import Slopes
 
 
 class Huber(Penalty):
@@ -51,3 +52,7 @@ class Huber(Penalty):
 
     def gradient(self, x: Tensor) -> Tensor:
         return self.curvature() * clip(x, -self.delta, self.delta)
+
+    def _recession_function(self) -> Slopes:
+        slope = self.curvature() * self.delta
+        return Slopes.on(self.shape, -slope, slope, finite=True)

@@ -27,6 +27,7 @@ from ._kinked import Slopes
 from ._l1 import soft_threshold, weigh
 from ._log_sum_exp import CrossEntropy
 from ._poisson import Poisson
+from ._recession import domain_of, recession_function
 from ._smoothing import Smoothable, smoothed
 from ._traced import traced
 
@@ -52,11 +53,13 @@ __all__ = [
     "barrier_of",
     "can_sieve",
     "clearance",
+    "domain_of",
     "dual_norm",
     "has_one_step",
     "leading_eigenvectors",
     "leaves_of",
     "parts_of",
+    "recession_function",
     "saturated",
     "singular_values",
     "smoothed",

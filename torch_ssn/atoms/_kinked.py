@@ -49,11 +49,21 @@ class Slopes(_Kinked):
     def __init__(self, left: Tensor, right: Tensor, finite: bool) -> None:
         self.left, self.right, self.finite, self.shape = left, right, finite, (left.shape[-1],)
 
+    @staticmethod
+    def on(shape: Shape, left: Tensor, right: Tensor, finite: bool) -> Slopes:
+        """For an argument of this `shape`, whose entries may share their slopes."""
+        return Slopes(left, right, finite).replace(shape=shape)
+
     def value(self, x: Tensor) -> Tensor:
         return (torch.where(x > 0, self.right, self.left).nan_to_num(0, 0, 0) * x).sum(-1)
 
     def _slopes(self) -> tuple[Tensor, Tensor]:
         return self.left, self.right
+
+
+def wall_if(factor: Tensor) -> Tensor:
+    """The limiting slope of `factor` times a function that grows faster than linearly."""
+    return factor.masked_fill(factor > 0, math.inf)
 
 
 class _WeightedKinks(_Kinked, Penalty):

@@ -11,6 +11,7 @@ from .._core import ENTRYWISE, SCALAR, nonzero, optional_weights
 from ..jacobians import Jacobian
 from ..jacobians._internal import SoftmaxFraction
 from ._exponential import exp_prox, polish
+from ._mixed import SliceMax
 from ._over_slices import OverSlices
 
 
@@ -46,6 +47,9 @@ class LogSumExp(OverSlices):
 
     def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
         return (self._penalty() * self._view(d).amax(-2, keepdim=True)).flatten(1), d
+
+    def _recession_function(self) -> SliceMax:
+        return SliceMax(self)
 
 
 class CrossEntropy(LogSumExp):

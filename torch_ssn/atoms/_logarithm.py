@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
-from .._core import SCALAR, anywhere, eigh, eigvalsh, nonzero
+from .._core import SCALAR, Batched, anywhere, eigh, eigvalsh, nonzero
 from ..jacobians import Diagonal, Jacobian
 from ._barriers import barrier_jacobian, barrier_prox, pair_sums
+from ._box import Box
 from ._common import Penalty
 from ._perturbation import barrier
-from ._semidefinite import EigenvalueAtom
+from ._semidefinite import PSD, EigenvalueAtom
 
 _LAG = 0.3  # the error that a stale eigenbasis may cause, beside the argument's last move
 
@@ -44,6 +47,13 @@ class NegLog(Penalty):
 
     def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(w[:, :1]), w.relu()
+
+    def _domain(self) -> Box:
+        zero = torch.zeros_like(self.lam[:1])
+        return Box().replace(shape=self.shape, lower=zero, upper=zero + math.inf)
+
+    def _recession_function(self) -> Box:
+        return self._domain()  # log(t)/t vanishes
 
 
 class NegLogDet(Penalty, EigenvalueAtom):
@@ -91,8 +101,17 @@ class NegLogDet(Penalty, EigenvalueAtom):
     def _expansion(self, u: Tensor, step: Tensor) -> Tensor:
         return barrier(*self.decompose(u), self._change(u), (step * self.lam)[..., None]).flatten(1)
 
+    def domain_support(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        return self._domain().domain_support(w)
 
-class _LaggedBasis:
+    def _domain(self) -> PSD:
+        return PSD().replace(shape=self.shape)
+
+    def _recession_function(self) -> PSD:
+        return self._domain()  # log(t)/t vanishes
+
+
+class _LaggedBasis(Batched):
     """The prox to first order about an earlier eigenbasis, for as long as that is accurate."""
 
     def __init__(self) -> None:
@@ -101,9 +120,8 @@ class _LaggedBasis:
 
     def prox(self, matrices: Tensor, strength: Tensor) -> Tensor | None:
         basis, last, self.last = self.basis, self.last, matrices
-        if basis is None or last is None or basis.itemsize < matrices.itemsize:
+        if basis is None or last is None:
             return None
-        self.basis = basis = basis.to(matrices.dtype)
         turned = basis.mT @ matrices @ basis
         diagonal = turned.diagonal(dim1=-2, dim2=-1)
         values, roots = barrier_prox(diagonal, strength)

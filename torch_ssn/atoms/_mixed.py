@@ -10,10 +10,12 @@ from torch import Tensor
 
 from .._core import Frame, Shape, all_finite, nonzero, optional_weights, safe_sqrt, take
 from ..jacobians import Jacobian, Slices
+from ._common import unit
 from ._l1 import survives
 from ._l2 import shrinkage
 from ._linf import project_l1_ball
 from ._over_slices import OverSlices
+from ._simplex import project_simplex
 
 
 class _SliceNorms(OverSlices):
@@ -95,6 +97,30 @@ class L1Inf(_SliceNorms):
     def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
         excess, clipped, direction = project_l1_ball(self._view(u), self._threshold(step), -2)
         return u - excess.flatten(1), self._jacobian(~clipped, direction, torch.ones_like(excess))
+
+
+class SliceMax(_SliceNorms):
+    """lam Σ wₛ maxᵢ xₛᵢ over the slices of a bound atom, whose factors it takes."""
+
+    sign_symmetric = False
+
+    def __init__(self, atom: OverSlices) -> None:
+        self.shape = atom.shape
+        self.layout = atom.layout
+        self.lam = atom.lam
+        self.weights = atom.weights
+        self.labels = self._slice_labels(atom.lam.device)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._total(self._view(x).amax(-2, keepdim=True))
+
+    def linearize(self, u: Tensor, step: Tensor) -> tuple[Tensor, Jacobian]:
+        excess, tied = project_simplex(self._view(u), self._threshold(step), -2)
+        jacobian = self._jacobian(~tied, unit(tied.to(u.dtype), -2), torch.ones_like(excess))
+        return u - excess.flatten(1), jacobian
+
+    def restrict(self, index: Tensor) -> None:
+        """It makes no entry 0."""
 
 
 def _norms(slices: Tensor) -> Tensor:

@@ -41,6 +41,9 @@ class Monotone(Indicator):
     def recession(self, d: Tensor) -> tuple[Tensor, Tensor]:
         return torch.zeros_like(d[:, :1]), self._pool(d)[0]
 
+    def _recession_function(self) -> Monotone:
+        return self
+
     def _pool(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The projection, and each entry's run of equal entries with that run's length."""
         labels = self._runs(u.detach() if self.decreasing else -u.detach())

@@ -12,6 +12,7 @@ from .._core import ENTRYWISE, SCALAR, real_input
 from ..jacobians import Diagonal, Jacobian
 from ._barriers import Barrier, QuadraticBarrier
 from ._base import Atom
+from ._kinked import Slopes, wall_if
 
 
 class SquaredL2(Atom):
@@ -50,3 +51,7 @@ class SquaredL2(Atom):
 
     def _barrier(self, like: Tensor) -> Barrier:
         return QuadraticBarrier(self.curvature(), math.prod(self.shape))
+
+    def _recession_function(self) -> Slopes:
+        wall = wall_if(self.curvature())
+        return Slopes.on(self.shape, -wall, wall, finite=False)

@@ -5,13 +5,13 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._core import eigh, orthonormal_basis, svd
+from .._core import Batched, eigh, orthonormal_basis, svd
 
 _SPARE = 3  # vectors kept beyond the rank, to see new eigenvalues arrive
 _LEAST_ORDER = 48  # below it a full decomposition is as cheap
 
 
-class LeadingEigenspace:
+class LeadingEigenspace(Batched):
     """One block Krylov step per call, from the last call's vectors, while the rank stays low."""
 
     def __init__(self) -> None:
@@ -36,7 +36,7 @@ class LeadingEigenspace:
         self.vectors = vectors[..., -count:] if pays else None
 
 
-class LeadingSingularSpace:
+class LeadingSingularSpace(Batched):
     """One step of subspace iteration per call, from the last call's vectors."""
 
     def __init__(self) -> None:

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import torch
-from torch import Tensor
 
-from ...atoms import L1, Atom, Box
-from ...atoms._internal import BlockSum, Clipped, Shifted, Smoothable, Zero, smoothed, without_huge
+from ...atoms import L1, Box
+from ...atoms._internal import BlockSum, domain_of, recession_function
 from ...operators import Diagonal, Identity
 from ...operators._internal import Grid
 from ..goal import CERTIFICATE_DRIVERS
@@ -24,9 +23,9 @@ def feasibility(task: Task, solve: InnerSolver) -> Proposal:
         weights = units_of(model, task.like).root[:, n:].reciprocal()
         slack = L1().replace(shape=(m,), lam=weights.new_ones(1, 1), weights=weights)
         blocks = {(0, 0): model.K, (0, 1): Identity().replace(shape=(m,), out_shape=(m,))}
-        p = BlockSum((_domain(model.p), slack))
+        p = BlockSum((domain_of(model.p, task.like), slack))
         K = Grid.of(blocks, (m,), (n, m))
-        elastic = Model(p, _domain(model.g), K, None, None, model.linear_solver)
+        elastic = Model(p, domain_of(model.g, task.like), K, None, None, model.linear_solver)
         found = _solved(Task(task.like, elastic), solve)
         point = found.replace(x=found.x[:, :n])
     return Proposal(point, point.replace(x=torch.zeros_like(point.x)))
@@ -39,8 +38,8 @@ def recession(task: Task, solve: InnerSolver) -> Proposal:
     ray = model.zeros(like)
     if solve.next_round():
         m, n = model.K.size
-        p = _recession_function(model.p, like)
-        g = _recession_function(model.g, like)
+        p = recession_function(model.p, like)
+        g = recession_function(model.g, like)
         K = model.K
         if model.Q is not None:
             zero = like.new_zeros(1, 1)
@@ -58,31 +57,3 @@ def _solved(task: Task, solve: InnerSolver) -> Iterate:
     tol = min(solve.goal.tol, torch.finfo(task.like.dtype).eps ** 0.6)
     drivers = solve.goal.drivers - CERTIFICATE_DRIVERS
     return solve(task, tol=tol, method="auto", drivers=drivers, is_exhaustive=False).iterate
-
-
-def _recession_function(atom: Atom, like: Tensor) -> Atom:
-    """The atom's recession function; the set {0} where that is not known."""
-    if isinstance(atom, BlockSum):
-        return BlockSum(tuple(_recession_function(part, like) for part in atom.parts))
-    if isinstance(atom, Shifted):
-        return _recession_function(atom.atom, like)
-    atom = smoothed(atom, None)
-    zero = like.new_zeros(1, 1)
-    if (known := atom._far_out()) is not None:
-        return known
-    box = (atom.lower, atom.upper) if isinstance(atom, Clipped) else atom.as_box()
-    if box is None and (atom.homogeneous or isinstance(atom, Smoothable | Zero)):
-        return atom
-    lower, upper = (side.where(side.isinf(), 0.0) for side in without_huge(*box or (zero, zero)))
-    if isinstance(atom, Clipped) and atom.atom.homogeneous:
-        return Clipped(atom.atom, lower, upper)
-    return Box().replace(shape=atom.shape, lower=lower, upper=upper)
-
-
-def _domain(atom: Atom) -> Atom:
-    """The atom without its finite parts and its smoothing."""
-    if isinstance(atom, BlockSum):
-        return BlockSum(tuple(map(_domain, atom.parts)))
-    if isinstance(atom, Clipped):
-        return Box().replace(shape=atom.shape, lower=atom.lower, upper=atom.upper)
-    return Zero().replace(shape=atom.shape) if atom.finite else smoothed(atom, None)._domain()

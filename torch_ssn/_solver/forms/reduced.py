@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from ..._core import Batched, times
+from ..._core import Derived, times
 from ...atoms import Atom
 from ..model import Iterate, Model
 from .base import present
@@ -22,7 +22,7 @@ _NARROW = 48
 _GRAM_BLOCK = 256  # columns, from which on it pays to skip the blocks below the diagonal
 
 
-class Reduced(Batched, ABC):
+class Reduced(Derived, ABC):
     """φ is Σ max(left wᵢ, right wᵢ) + ½ ridge wᵢ², or else `atom` at scale · w."""
 
     scale: Tensor
@@ -62,7 +62,7 @@ class Reduced(Batched, ABC):
                 w.mul_(torch.where(w > 0, right, left).isfinite())
             return w, self.descent(w)
 
-        return at.cached("state", compute)
+        return at.cached(("state", self), compute)
 
     def for_backward(self) -> Reduced:
         """Without what only the steps need."""

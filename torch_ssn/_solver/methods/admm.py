@@ -16,10 +16,10 @@ from torch import Tensor
 
 from ..._core import Batched, dot, geometric_mean, largest, largest_eigenvalue, median, norm, split
 from ...atoms import Atom
-from ...atoms._internal import Zero, approximate, has_one_step, parts_of
+from ...atoms._internal import Zero, approximate, has_one_step
 from ...operators import Identity, Operator
 from ..goal import Goal
-from ..model import Iterate, Model, Task, image_shape, row_operators
+from ..model import Iterate, Model, Task, image_shape, row_blocks
 from ..scaling import Metric, metric_for, unless_astray
 from .anderson import Anderson
 from .base import Method
@@ -66,7 +66,8 @@ class ADMM(Method):
             self.record, self.last_fall = moved, self.steps
         is_stalled = self.steps - self.last_fall > 30 + self.steps // 4
         if self.rounds == 1 and moved > 30 * _SINGLE_REACH and self.like.dtype != torch.float32:
-            self.exact, self.method = self.method, self.method.converted(torch.float32)
+            self.exact = self.method.replace(anderson=None)
+            self.method = self.exact.in_single_precision()
         elif self.exact and self.near is None and (moved < _SINGLE_REACH or is_stalled):
             self.method, self.exact = self.exact.resumed_from(self.method), None
         if self.steps >= self.next_weights and not self.finished:
@@ -103,10 +104,10 @@ class _Splitting(Batched):
     """With an `image` shape, M is diagonal in the Fourier basis, and p becomes one more row."""
 
     def __init__(self, model: Model, metric: Metric, start: Iterate, thorough: bool) -> None:
-        like, (parts, sizes) = start.x[:, :1], parts_of(model.g)
-        ops = row_operators(model)
+        like = start.x[:, :1]
+        parts, ops = zip(*row_blocks(model))
+        sizes = tuple(op.size[0] for op in ops)
         self.image, self.c, self.count = image_shape(model, like), model.c, len(ops)
-        self.is_mixed = thorough and not self.image
         self.first_weight = (
             _FIRST_IMAGE_WEIGHT if self.image else _FIRST_WEIGHT if thorough else 0.5
         )
@@ -126,6 +127,8 @@ class _Splitting(Batched):
         self.rows = tuple(self._row(metric, *block) for block in blocks)
         if self.image:
             self.p = None
+        self.is_extrapolated = thorough and not self.image
+        self.anderson = self._empty_history()
 
     def _row(
         self, metric: Metric, atom: Atom, op: Operator, unit: Tensor, y: Tensor, z: Tensor
@@ -162,8 +165,8 @@ class _Splitting(Batched):
         z_steps = [row.unit / row.weight for row in self.rows]
         for done in range(1, steps + 1):
             move, misses = self._step(x_step, z_steps)
-            if self.is_mixed and done % _STRIDE == 0:
-                self._extrapolate(move * M.sqrt(), misses, z_steps)
+            if self.anderson and done % _STRIDE == 0:
+                self._extrapolate(self.anderson, move * M.sqrt(), misses, z_steps)
 
         dual, x_size = self._lengths(move, [M])[0], self._lengths(self.X, [M])[0]
         primal = norm(torch.cat([norm(v * s.rsqrt()) for v, s in zip(misses, z_steps)], -1))
@@ -190,10 +193,12 @@ class _Splitting(Batched):
             row.y = torch.lerp(row.y, row.Y, _RELAXATION)
         return move, misses
 
-    def _extrapolate(self, move: Tensor, misses: list[Tensor], z_steps: list[Tensor]) -> None:
+    def _extrapolate(
+        self, anderson: Anderson, move: Tensor, misses: list[Tensor], z_steps: list[Tensor]
+    ) -> None:
         parts = [self.x, *(row.y for row in self.rows)]
         residual = torch.cat([move, *(v * s.rsqrt() for v, s in zip(misses, z_steps))], -1)
-        mixed = self._anderson.mix(torch.cat(parts, -1), residual)
+        mixed = anderson.mix(torch.cat(parts, -1), residual)
         self.x, *ys = mixed.split_with_sizes([part.shape[-1] for part in parts], -1)
         for row, y in zip(self.rows, ys):
             row.y = y
@@ -208,30 +213,39 @@ class _Splitting(Batched):
         self.marked, typical = self.X, median(self._matrix())
         for row in self.rows:
             row.weight = row.weight.maximum(_LIGHTEST * typical / largest(row.bound))
-        if not self.is_mixed:
+        if self.anderson is None:
             return
         # A new weight voids the extrapolation's history, so it must matter and differ enough.
         changed = torch.zeros_like(typical, dtype=torch.bool)
         for row, old in zip(self.rows, before):
             matters = row.weight * largest(row.bound) > 0.01 * typical
             changed = changed | (matters & ((row.weight / old).log().abs() > _SLACK))
-        self._anderson.forget(changed)
+        self.anderson.forget(changed)
         for row, old in zip(self.rows, before):
             row.weight = torch.where(changed, row.weight, old)
 
-    @property
-    def _anderson(self) -> Anderson:
+    def _empty_history(self) -> Anderson | None:
         size = self.x.shape[-1] + sum(row.y.shape[-1] for row in self.rows)
-        return self.cached("anderson", lambda: Anderson(self.x, size))
+        return Anderson(self.x, size) if self.is_extrapolated else None
+
+    def in_single_precision(self) -> _Splitting:
+        single = self.converted(torch.float32)
+        return single.replace(anderson=single._empty_history())
 
     def resumed_from(self, rough: _Splitting) -> _Splitting:
-        """These data, with the state of a copy that ran in a lower precision."""
-        rough = rough.converted(self.x.dtype)
+        """These data, with the state of a copy that ran in a lower precision.
+
+        Its history and the bases that its proxes follow are too coarse, so those start afresh.
+        """
+        rough = rough.replace(anderson=None).converted(self.x.dtype)
         rows = tuple(
-            theirs.replace(atom=mine.atom, op=mine.op, unit=mine.unit, bound=mine.bound)
+            theirs.replace(
+                atom=approximate(mine.atom), op=mine.op, unit=mine.unit, bound=mine.bound
+            )
             for mine, theirs in zip(self.rows, rough.rows)
         )
-        return rough.replace(p=self.p, c=self.c, Q=self.Q, rows=rows)
+        p = self.p and approximate(self.p)
+        return rough.replace(p=p, c=self.c, Q=self.Q, rows=rows, anderson=self._empty_history())
 
     def _matrix(self) -> Tensor:
         return reduce(torch.add, (row.weight * row.bound for row in self.rows), self.bend)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..._core import dot
+from ..._core import Batched, dot
 
 _MEMORY = 4
 _RIDGE = 1e-4
 _SETBACK = 2.0  # growth of the squared residual, at which an extrapolation is withdrawn
 
 
-class Anderson:
+class Anderson(Batched):
     def __init__(self, like: Tensor, size: int) -> None:
         self.images = like.new_zeros(len(like), _MEMORY, size)
         self.residuals = torch.zeros_like(self.images)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, TypeVar
+from typing import ClassVar
 
 from torch import Tensor
 
@@ -11,8 +11,6 @@ from ..._core import Batched
 from ..forms import ActiveSetFactor
 from ..goal import Goal
 from ..model import Iterate, Task
-
-M = TypeVar("M", bound="Method")
 
 
 class Method(Batched, ABC):
@@ -29,20 +27,13 @@ class Method(Batched, ABC):
 
     finished = False
     gains: Tensor | None = None  # (B, 1): progress in the last step that the estimate does not show
-    iterations: Tensor | None = None  # Newton steps per item, where the loop cannot count them
+    iterations: Tensor | None = None  # (B, 1): Newton steps, where items take different numbers
 
     def __init__(self, task: Task, goal: Goal) -> None:
         self.model = task.model
         self.like = task.like
         self.goal = goal
         self.solvers: set[str] = set()  # for the trace
-
-    def select(self: M, items: Tensor) -> M:
-        """With the model's units, which the test of the remaining items would work out again."""
-        part = super().select(items)
-        if (units := self.model.if_cached("units")) is not None:
-            part.model.cached("units", lambda: units.select(items))
-        return part
 
     @abstractmethod
     def step(self) -> int:

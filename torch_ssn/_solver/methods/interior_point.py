@@ -130,12 +130,13 @@ class InteriorPoint(Method):
             if solver is None:
                 self.residual = self.like + math.nan
                 return 0
-            self.solver = solver
-            dP, dy, move, noise = self._direction(barrier.target(None, None), check=True)
+            dP, dy, move, noise = self._direction(solver, barrier.target(None, None), check=True)
             unstable = ~(noise <= _UNSTABLE) & (self.boost < _MOST_BOOST)
             if attempt == 3 or not unstable.any():
                 break
             self.boost = torch.where(unstable, 30 * self.boost, self.boost)
+            solver = None  # so that the next one can reuse its storage
+        assert solver is not None
 
         # Centre the more, the less the prediction gains.
         lengths = self._lengths(move, 1.0)
@@ -145,7 +146,7 @@ class InteriorPoint(Method):
             self.least_gap.minimum(self.gap)
         ) / self.degree
         aim = Aim(mu.clamp_min_(self.model.smoothing), (_TRUST * reach).clamp_max_(1))
-        dP, dy, move, _ = self._direction(barrier.target(aim, move))
+        dP, dy, move, _ = self._direction(solver, barrier.target(aim, move))
         primal, dual = self._lengths(move, 0.99 if barrier.cost < 2 else 0.9 + 0.09 * reach)
         barrier.advance(move, primal, dual)
         self.P, self.y = torch.addcmul(self.P, primal, dP), torch.addcmul(self.y, dual, dy)
@@ -203,11 +204,11 @@ class InteriorPoint(Method):
         return solver
 
     def _direction(
-        self, target: Tensor, check: bool = False
+        self, solver: DirectSolver, target: Tensor, check: bool = False
     ) -> tuple[Tensor, Tensor, Move, Tensor]:
         """dP, dy, the barrier's move, and the relative noise of the linear solve."""
         a, excess = (self.force - target).split_with_sizes(self.sizes, -1)
-        dx, dy, *corrections = self.solver.refined(a, self.miss + self.G.apply(excess))
+        dx, dy, *corrections = solver.refined(a, self.miss + self.G.apply(excess))
         dz = self.G.apply(excess - dy)
         if not isinstance(self.G, Diagonal):
             # In a cone, rounding spills from dy's stiff part to its soft one, which G magnifies.

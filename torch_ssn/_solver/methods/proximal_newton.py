@@ -6,6 +6,8 @@ to move. It needs no prox of g, and follows a curvature that changes by orders o
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -32,10 +34,12 @@ class ProximalNewton(Method):
 
     name = "proximal-newton"
     has_inner_solves = True
+    iterations: Tensor
 
     def __init__(self, task: Task, goal: Goal, solve: Solve) -> None:
         super().__init__(task, goal)
         self.solve = solve
+        self.iterations = torch.zeros_like(task.like, dtype=torch.long)
         self.solvers.add("dense")
         model, like, m = task.model, task.like, task.model.K.size[0]
         kink = present(SmoothFit(model).kinks(like))
@@ -98,6 +102,7 @@ class ProximalNewton(Method):
         raised = self.damping.fmax(0.1 * bend).mul_((1 / length).clamp_max_(1e3)).clamp_max_(1)
         lowered = (self.damping / 10).clamp_min_(torch.finfo(x.dtype).eps ** 0.85)
         self.damping = torch.where(length < 1, raised, lowered)
+        self.iterations = self.iterations + 1
         return 1
 
     def _working_set(self) -> Tensor:
@@ -123,13 +128,19 @@ class ProximalNewton(Method):
         local = Model.of_quadratic(Slopes(left, right, self.model.p.finite), BoundDense(H), cost)
         task = Task(self.like, local, local.zeros(self.like).replace(x=x)).select(items)
         if (self.residual > _FAR).all():
-            rough = self.solve(task, self.goal.inner(tol=_FAR, verify=False)).iterate
+            rough = self._inner_solve(task, items, tol=_FAR, verify=False)
             values = (task.model.objective(at.x, at.z) for at in (rough, task.origin()))
             if torch.lt(*values).all():
                 return guess.index_copy(0, items, rough.x)
         tol = max(self.goal.tol, _INNER_TOL)
-        found = self.solve(task, self.goal.inner(tol=tol, start=Start.NEARBY))
-        return guess.index_copy(0, items, found.iterate.x)
+        found = self._inner_solve(task, items, tol=tol, start=Start.NEARBY)
+        return guess.index_copy(0, items, found.x)
+
+    def _inner_solve(self, task: Task, items: Tensor, **changes: Any) -> Iterate:
+        """Its Newton steps count among those of the `items`."""
+        found = self.solve(task, self.goal.inner(**changes))
+        self.iterations = self.iterations.index_add(0, items, found.iterations)
+        return found.iterate
 
     def _search(self, move: Tensor) -> Tensor:
         """Go along `move` for as far as the objective falls enough. Returns that length."""
