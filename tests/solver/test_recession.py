@@ -69,7 +69,9 @@ def test_huber_holds_a_cost_below_its_slope_and_no_other(method):
 @pytest.mark.parametrize("name", ["max", "top_k", "log_sum_exp", "log_sum_exp_rows"])
 def test_unbounded_without_a_cost(name):
     atom, shape, _ = CASES[name]
-    solution = ssn.solve(ssn.Problem(shape, p=atom, bounds=(None, tensor(1.0))), on_failure="ignore")
+    solution = ssn.solve(
+        ssn.Problem(shape, p=atom, bounds=(None, tensor(1.0))), on_failure="ignore"
+    )
     assert solution.status == Status.UNBOUNDED
 
 

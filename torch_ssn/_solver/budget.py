@@ -12,6 +12,7 @@ from .._core import Status
 
 class Budget:
     def __init__(self, max_iter: int, time_limit: float | None) -> None:
+        self.max_iter = max_iter
         self.newton_steps_left = max_iter
         self.other_steps_left: float = math.inf
         self.steps_taken = 0  # of either kind
@@ -30,11 +31,12 @@ class Budget:
             self.other_steps_left -= steps
 
     @contextmanager
-    def reserving(self, newton_steps: int) -> Iterator[None]:
-        """Hold back steps that are under way, and will be spent when they end."""
-        self.newton_steps_left -= newton_steps
+    def within_step(self, most: int) -> Iterator[None]:
+        """Allow an inner solve `most` Newton steps, and keep one for the step that it serves."""
+        withheld = max(self.newton_steps_left - most, 1)
+        self.newton_steps_left -= withheld
         yield
-        self.newton_steps_left += newton_steps
+        self.newton_steps_left += withheld
 
     @contextmanager
     def restricted(self, newton_steps: int, other_steps: int) -> Iterator[None]:

@@ -17,6 +17,7 @@ from .outcome import RUNNING, Outcome
 from .plan import TEST_ONLY, plan, steps
 from .refinement import refined_near_kinks
 from .resources import chunks, matrix_free_patience, unpacked, worth_keeping
+from .resumption import resumed_within_max_iter
 from .runner import Runner
 from .settings import Settings
 from .structure import analyse
@@ -72,14 +73,16 @@ def _solve_chunk(
     task: Task, goal: Goal, budget: Budget, trace: Trace, for_gradient: bool
 ) -> Outcome:
     before = budget.steps_taken
+
+    def solve_again(reason: str, attempt: int, part: Task, its_goal: Goal) -> Outcome:
+        return solve(part, its_goal, budget, trace.within(attempt, reason))
+
     found = solve(task, goal, budget, trace)
+    found = resumed_within_max_iter(task, found, goal, budget, partial(solve_again, "resumption"))
     if not for_gradient or found.is_exact:
         return found
-
-    def solve_again(attempt: int, part: Task, finer: Goal) -> Outcome:
-        return solve(part, finer, budget, trace.within(attempt, "refinement"))
-
-    return refined_near_kinks(task, found, goal, budget, budget.steps_taken - before, solve_again)
+    taken = budget.steps_taken - before
+    return refined_near_kinks(task, found, goal, budget, taken, partial(solve_again, "refinement"))
 
 
 def solve(task: Task, goal: Goal, budget: Budget, trace: Trace) -> Outcome:

@@ -181,7 +181,13 @@ def _can_sieve(structure: Structure, goal: Goal, task: Task) -> bool:
 
 def _has_hessian_and_kinks(structure: Structure, goal: Goal, task: Task) -> bool:
     fit = SmoothFit(task.model)
-    return fit.offers_hessian(task.like) and fit.kinks(task.like) is not None
+    needs_hessian = not fit.is_nearly_quadratic() and fit.offers_hessian(task.like)
+    return needs_hessian and fit.kinks(task.like) is not None
+
+
+def _is_nearly_quadratic_with_kinks(structure: Structure, goal: Goal, task: Task) -> bool:
+    fit = SmoothFit(task.model)
+    return fit.is_nearly_quadratic() and fit.kinks(task.like) is not None
 
 
 def _has_symbol(structure: Structure, goal: Goal, task: Task) -> bool:
@@ -230,6 +236,9 @@ TABLE = (
     *_ADMM_ROWS,
     Row(DefiniteQP, _reduction_pays, routes.by_active_set),
     Row(DenseLeastSquares, _reduction_pays, routes.by_active_set, guard=_has_kinks),
+    Row(
+        SmoothFit, _hessian_pays, routes.newton_then_proximal, guard=_is_nearly_quadratic_with_kinks
+    ),
     Row(Composite, _always, routes.general),
 )
 

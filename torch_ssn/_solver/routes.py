@@ -162,6 +162,17 @@ def by_proximal_newton(structure: Structure, goal: Goal, task: Task) -> Iterator
         yield from general(structure, goal, task, is_started=True)
 
 
+def newton_then_proximal(structure: Structure, goal: Goal, task: Task) -> Iterator[Step]:
+    """Newton steps are many where the curvature is far below its bound, as near separation."""
+    if task.start is not None and goal.start is Start.UNKNOWN:
+        yield _newton(goal, 4, patience=2)
+    yield _first_order_start(structure, goal)
+    yield _newton(goal, STEPS_ON_FIT)
+    if SmoothFit(task.model).offers_hessian(task.like):
+        yield _PROXIMAL_NEWTON
+    yield from general(structure, goal, task, is_started=True)
+
+
 # Images, matrices and graphs
 
 

@@ -17,6 +17,7 @@ from .model import Iterate, Task
 from .outcome import RUNNING, Outcome, Solve
 from .progress import Forecast, ProgressMonitor
 from .step import Step
+from .thresholds import INNER_STEPS
 from .trace import Work
 from .verify import judge
 
@@ -76,7 +77,7 @@ class Runner:
 
     def _run_method(self, kind: type[Method], part: Task, solve: Solve, work: Work) -> None:
         def within_step(task: Task, goal: Goal) -> Outcome:
-            with self.budget.reserving(self.step.is_newton):
+            with self.budget.within_step(INNER_STEPS):
                 return solve(task, goal)
 
         options = self.step.options | ({"solve": within_step} if kind.has_inner_solves else {})

@@ -52,6 +52,7 @@ QUICK_STEPS = 12  # where they often end a problem that the path would take 20 s
 PATIENT_STEPS = 150  # where the path's steps are costly
 UNLIFTED_STEPS = 20  # on an ℓ1 ball, where more are a sign of unlike columns
 STEPS_ON_FIT = 20  # on a fit, where more are a sign that it nearly interpolates
+INNER_STEPS = 30  # on the model of one proximal Newton step, which need not be minimised exactly
 ENDLESS = 10**9  # only `max_iter` and the patience bound these
 
 # Solving further where a gradient is in doubt

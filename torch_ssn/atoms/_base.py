@@ -27,6 +27,7 @@ _RESTATEMENTS = (
     "_recession_function",
     "_shifted_prox",
     "_expansion",
+    "_is_nearly_quadratic",
 )
 
 
@@ -70,6 +71,9 @@ class Atom(Parametrized, ABC):
 
     costly: ClassVar[bool] = False
     """The prox decomposes a matrix."""
+
+    _is_nearly_quadratic: ClassVar[bool] = False
+    """Its `curvature` mostly describes it, so its `hessian` is only for when other steps stall."""
 
     traceable: ClassVar[bool] = True
     """Autograd through `prox` gives its derivatives in u. If not, the Jacobian supplies the first

@@ -84,6 +84,7 @@ class Logistic(Penalty):
 
     parameters = {"labels": ENTRYWISE, "lam": SCALAR, "weights": ENTRYWISE}
     separable = True
+    _is_nearly_quadratic = True
 
     def __init__(self, labels: Any = None, lam: Any = 1.0, weights: Any = None) -> None:
         super().__init__(lam)
@@ -122,6 +123,9 @@ class Logistic(Penalty):
 
     def gradient(self, x: Tensor) -> Tensor:
         return -self._scale() * self.labels * (-self.labels * x).sigmoid()
+
+    def hessian(self, x: Tensor) -> Jacobian:
+        return Diagonal(self._scale() * x.sigmoid() * (-x).sigmoid())
 
     def _recession_function(self) -> Slopes:
         left = -self._scale() * (self.labels > 0)

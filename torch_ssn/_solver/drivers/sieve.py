@@ -49,7 +49,7 @@ def sieve(task: Task, solve: InnerSolver, intake: int) -> Proposal:
 
         # Keep the support, and add the columns with the best scores.
         kept = point.x.any(0) | chosen if only_grows else point.x.any(0)
-        count = min(intake, max(intake // 4, 2 * outside.most))
+        count = min(intake, max(intake // 4, 2 * outside.most, 1))
         if is_far:
             count = max(count, int(kept.sum()) // len(task.like))
         chosen, index, part = _working_set(model, kept, outside.score, count)

@@ -34,6 +34,9 @@ class SmoothFit(Form):
     def offers_hessian(self, like: Tensor) -> bool:
         return self.model.g.hessian(self.model.zeros(like).z) is not None
 
+    def is_nearly_quadratic(self) -> bool:
+        return all(f.quadratic or f._is_nearly_quadratic for f in leaves_of(self.model.g))
+
     def hessian(self, z: Tensor) -> Jacobian:
         """∇²g(z), if it `offers_hessian`."""
         return present(self.model.g.hessian(z))

@@ -103,15 +103,18 @@ class _Test:
             self.pull = self.pull if force is None else self.pull - force
         # Rounding in Kx blurs the multipliers of the smooth terms in proportion to this.
         self.fit: Any = 0.0
-        for part, own in zip(parts_of(model.g)[0], split(self.image, parts_of(model.g)[1])):
+        parts, sizes = parts_of(model.g)
+        for part, own, y in zip(parts, split(self.image, sizes), split(at.y, sizes)):
             if (curvature := part.curvature()) is not None:
+                own = _blurring(part, own, y, self.noise)
                 self.fit = self.fit + dot(curvature * own, own)
 
     def apply(self, units: Units | None) -> tuple[Iterate, Tensor, Tensor]:
         model, x, y = self.model, self.x, self.y
         x_size, force, z_size, y_size = self._bare_sizes() if units is None else self._sizes(units)
         x_error, x_gap, _ = self._step(model.p, x, self.pull, x_size, force, None)
-        z_error, z_gap, z = self._step(model.g, self.image, -y, z_size, y_size, self.row_terms)
+        image = self.image if units is None or self.blur <= self.noise else self._rounded_image()
+        z_error, z_gap, z = self._step(model.g, image, -y, z_size, y_size, self.row_terms)
         objective = model.objective(x, z, self.image, self.bend)
         # The gap's scale is linear in the point. One that runs off, until the terms of each entry
         # hide its error, therefore fails here.
@@ -126,6 +129,16 @@ class _Test:
         residual = torch.cat(errors, -1).amax(-1, keepdim=True)
         residual = residual.nan_to_num_(math.inf, math.inf).clamp_min_(self.noise / _ROUNDING)
         return Iterate(x, y, z), residual, objective
+
+    def _rounded_image(self) -> Tensor:
+        """Kx, moved onto the sides that it misses only by the rounding of the data as given."""
+        parts, sizes = parts_of(self.model.g)
+        leeway = self.blur * (self.row_terms + self.image.abs())  # errors of one sign add up
+        blocks = []
+        for part, own, most in zip(parts, split(self.image, sizes), split(leeway, sizes)):
+            box = part.as_box()
+            blocks.append(own if box is None else own.clamp(*box).clamp(own - most, own + most))
+        return torch.cat(blocks, -1)
 
     def _bare_sizes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Lower bounds on `_sizes`."""
@@ -219,6 +232,7 @@ class _Test:
             return largest(force / (push + self.tiny)), dot(v, force).abs_(), v
         if terms is not None and (curvature := atom.curvature()) is not None:
             miss = (atom.gradient(v) - force).abs_()
+            terms = _blurring(atom, terms, force, self.noise)
             allowed = torch.addcmul(push + self.tiny, curvature, terms, value=self.rounding)
             return miss.div_(allowed).amax(-1, keepdim=True), v.new_zeros(1, 1), v
 
@@ -249,6 +263,19 @@ class _Test:
             gap = rise if terms is None else rise.abs() + gap.abs()
         gap = gap.abs() if terms is not None else gap.abs() + dot(v, miss / step).abs()
         return error, gap, nearest
+
+
+def _blurring(atom: Atom, terms: Tensor, y: Tensor, noise: float) -> Tensor:
+    """As much of the `terms` of Kx as may excuse an error in a smooth atom's gradient.
+
+    Only a quadratic keeps its curvature far out. Under any other atom, a point that diverges would
+    pass once the rounding in Kx, times that curvature, outgrew a gradient that stays bounded.
+    """
+    if atom.quadratic:
+        return terms
+    at_origin = largest(atom.gradient(torch.zeros_like(y)))
+    bound = largest(y).maximum(at_origin) / (noise**0.5 * atom.curvature())
+    return terms.abs().fmin(bound)
 
 
 def _has_corners(atom: Atom) -> bool:
