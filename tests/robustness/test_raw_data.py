@@ -404,3 +404,38 @@ def test_a_tiny_column_is_not_overlooked_inside_a_large_ball(norm):
     best = minimum(cp.norm(A @ z - b, norm))
     x = F.l1_ball_regression(A * units, b, 1e10, norm=norm).x.numpy()
     close(np.linalg.norm(A @ (x * units) - b, norm), best)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_logistic_fit_on_raw_powers(seed):
+    """Near separation, the curvature is many orders below its bound."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(0, 100, 80)
+    A, y = u[:, None] ** np.arange(1, 6), np.sin(u / 15) + 0.2 * rng.normal(size=80) > 0
+    solution = F.logistic_lasso(A, y, 1e-3, intercept=True, max_iter=150)
+    # The same problem in an orthonormal basis of the columns, which any solver can take.
+    basis, triangle = np.linalg.qr(np.c_[np.ones(80), A])
+    w = cp.Variable(6)
+    loss = cp.sum(cp.logistic(-cp.multiply(2 * y - 1, basis @ w)))
+    close(solution.objective, minimum(loss + 1e-3 * cp.norm1(np.linalg.inv(triangle)[1:] @ w)))
+
+
+@pytest.mark.parametrize("form", ["lp", "qp", "rows", "alm"])
+@pytest.mark.parametrize("n", [25, 41, 50, 100])
+def test_float32_caps_that_just_fail_to_add_up(n, form):
+    cap, c, total = torch.tensor(1 / n), torch.arange(float(n)), torch.ones(1, n)
+    assert n * float(cap) < 1
+
+    def solve(cap):
+        if form == "rows":
+            rows, upper = torch.cat([total, torch.eye(n)]), torch.cat([total[0, :1], cap.expand(n)])
+            return F.lp(c, rows, torch.eye(n + 1)[0], upper, on_failure="ignore")
+        options = {"bounds": (0, cap), "on_failure": "ignore"}
+        if form == "qp":
+            return F.qp(torch.eye(n), c, total, 1, 1, **options)
+        return F.lp(c, total, 1, 1, method="alm" if form == "alm" else "auto", **options)
+
+    solution = solve(cap)
+    assert solution.solved
+    close(n * solution.x, 1)
+    assert solve(cap * 0.9999).status == Status.INFEASIBLE

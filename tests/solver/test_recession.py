@@ -110,3 +110,32 @@ def test_certificates_with_several_constraints(settings, quadratic):
     solution = ssn.solve(problem, on_failure="ignore", **settings)
     assert solution.status.tolist() == [Status.UNBOUNDED, Status.SOLVED, Status.INFEASIBLE]
     close(solution.x[:2], [[1, 1, 1], [0, 0, 0]], 1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"linear_solver": "cg"}, *({"method": m} for m in METHODS)], ids=str
+)
+def test_unbounded_along_the_null_space_of_Q_by_any_method(settings):
+    rng = np.random.default_rng(0)
+    rows = rng.integers(-2, 3, (5, 6)).astype(float)
+    rows[:, 0] -= rows.sum(1)  # so that they vanish on (1, ..., 1)
+    Q, A, c = rows[:2].T @ rows[:2], rows[2:], -rng.integers(1, 4, 6).astype(float)
+    solution = ssn.functional.qp(Q, c, A, -1, 1, bounds=(0, None), on_failure="ignore", **settings)
+    assert solution.status == Status.UNBOUNDED and c @ solution.x.numpy() < 0
+    close(rows @ solution.x.numpy(), 0, 1e-7)
+
+
+class HuberWithoutRecession(atoms.Huber):
+    def linearize(self, u, step):
+        return super().linearize(u, step)
+
+    def hessian(self, x):
+        return ssn.jacobians.Diagonal(self.curvature() * (x.abs() < self.delta))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_point_that_diverges_unproved_is_not_solved(method):
+    term = ssn.Term(HuberWithoutRecession(), shift=0.5)
+    problem = ssn.Problem(2, terms=[term], c=tensor([100, 0.5]))
+    solution = ssn.solve(problem, method=method, max_iter=150, on_failure="ignore")
+    assert solution.status in (Status.INACCURATE, Status.MAX_ITER)

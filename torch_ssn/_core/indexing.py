@@ -21,7 +21,7 @@ def gather(values: Tensor, index: Tensor) -> Tensor:
 
 def scatter_sum(values: Tensor, index: Tensor, size: int) -> Tensor:
     """The adjoint of `gather`: entry i sums the values whose index is i."""
-    if size == 1:
+    if size == 1 and values.shape[-2] >= index.shape[0]:
         return values.sum(-1, keepdim=True)
     if values.shape == index.shape:
         return values.new_zeros(*index.shape[:-1], size).scatter_add(-1, index, values)

@@ -258,8 +258,10 @@ def first_order_alone(structure: Structure, goal: Goal, task: Task) -> Iterator[
 
 
 def newton_alone(structure: Structure, goal: Goal, task: Task) -> Iterator[Step]:
-    yield _newton(goal, ENDLESS if goal.verify else 30)
-    yield from certificates(structure, goal, RUNNING)
+    if goal.verify:
+        yield from _newton_to_the_end(structure, goal)
+    else:
+        yield _newton(goal, 30)
 
 
 def damped_then_newton(structure: Structure, goal: Goal, task: Task) -> Iterator[Step]:
@@ -280,16 +282,30 @@ def general(
         if not is_started:
             yield _first_order_start(structure, goal)
         yield from _detour(structure, goal, task, is_fit)
-        yield _newton(goal, ENDLESS if barrier is None else PATIENT_STEPS)
+        if barrier is None:
+            yield from _newton_to_the_end(structure, goal)
+            return
+        yield _newton(goal, PATIENT_STEPS)
     elif is_started:
         yield _newton(goal, 3, patience=2)
     elif not is_warm and _newton_often_ends(structure, task):
         yield _first_order_start(structure, goal)
         yield _newton(goal, QUICK_STEPS, patience=4)
-    if barrier is not None:
-        yield from _interior_point(structure, goal, barrier)
+    yield from _interior_point(structure, goal, barrier)
     yield from certificates(structure, goal, RUNNING)
-    if barrier is not None and goal.is_exhaustive:
+    if goal.is_exhaustive:
+        yield _newton(goal)
+
+
+def _newton_to_the_end(structure: Structure, goal: Goal) -> Iterator[Step]:
+    """Far along the null space of Q, rounding hides the ray in the iterates, and they never stall.
+
+    So an item that seems to diverge there is searched for a ray, before it spends all of its steps.
+    """
+    is_wary = structure.has_Q and structure.has_linear_term and "recession" in goal.drivers
+    yield _newton(goal, is_wary=is_wary)
+    yield from certificates(structure, goal, RUNNING)
+    if is_wary:
         yield _newton(goal)
 
 

@@ -29,14 +29,21 @@ _SIGMA0 = 4.0  # the first σ of the ALM, over that of the full steps
 _PROXIMAL = 1e-2  # σ times the weight of the proximal term in y
 _INNER = 0.15  # the inner gradient that ends a subproblem, beside the centre's move
 _MAX_INNER = 40
+_DIVERGED = 1e6  # the size of a point beside the data's, if it has no correct digit
 _SHORT = 0.1  # a shorter step raises the damping of the next ones
 
 
 class Newton(OnEquation):
-    """Without `full`, it takes no primal-dual steps; without `guarded`, no others."""
+    """Without `full`, it takes no primal-dual steps; without `guarded`, no others.
 
-    def __init__(self, task: Task, goal: Goal, full: bool = True, guarded: bool = True) -> None:
+    With `is_wary`, it gives up an item that seems to diverge.
+    """
+
+    def __init__(
+        self, task: Task, goal: Goal, full: bool = True, guarded: bool = True, is_wary: bool = False
+    ) -> None:
         super().__init__(task, goal)
+        self.is_wary = is_wary
         model, one, start = task.model, task.like + 1, self.start
         self.may_be_full, self.guarded, self.full = full, guarded, (one > 0) & full
         self.count = task.like  # steps since the last progress, or since the last update
@@ -77,6 +84,9 @@ class Newton(OnEquation):
             point = _restart(model, point, steps, resume, self.fallback, failed)
             residual = torch.where(failed, self.fallback_residual, residual)
         self._arrive(self._advance(point, residual, update, proximal, any_inner))
+        if self.is_wary:  # a full step may be wild, but is then taken back
+            diverges = ~self.full & (self.size > _DIVERGED * self.metric.data_size)
+            self.residual = self.residual.masked_fill(diverges & (self.residual > 1), torch.nan)
         return 1
 
     def _tau(self, residual: Tensor) -> Tensor:
