@@ -406,18 +406,32 @@ def test_a_tiny_column_is_not_overlooked_inside_a_large_ball(norm):
     close(np.linalg.norm(A @ (x * units) - b, norm), best)
 
 
-@pytest.mark.parametrize("seed", range(10))
-def test_logistic_fit_on_raw_powers(seed):
-    """Near separation, the curvature is many orders below its bound."""
+def raw_powers(seed, noise):
     rng = np.random.default_rng(seed)
     u = rng.uniform(0, 100, 80)
-    A, y = u[:, None] ** np.arange(1, 6), np.sin(u / 15) + 0.2 * rng.normal(size=80) > 0
-    solution = F.logistic_lasso(A, y, 1e-3, intercept=True, max_iter=150)
+    return u[:, None] ** np.arange(1, 6), np.sin(u / 15) + noise * rng.normal(size=80) > 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_logistic_fit_on_raw_powers(seed):
+    A, y = raw_powers(seed, 0.3)
+    solution = F.logistic_lasso(A, y, 1e-3, intercept=True, max_iter=120)
     # The same problem in an orthonormal basis of the columns, which any solver can take.
     basis, triangle = np.linalg.qr(np.c_[np.ones(80), A])
     w = cp.Variable(6)
     loss = cp.sum(cp.logistic(-cp.multiply(2 * y - 1, basis @ w)))
     close(solution.objective, minimum(loss + 1e-3 * cp.norm1(np.linalg.inv(triangle)[1:] @ w)))
+
+
+# Clarabel stops short on these. The optima are from Newton's method in 40 digits.
+NEARLY_SEPARABLE = {0: 1.171463278, 4: 3.04628454, 6: 0.02782651134, 13: 9.484800396e-4}
+
+
+@pytest.mark.parametrize("seed", NEARLY_SEPARABLE)
+def test_nearly_separable_logistic_fit_on_raw_powers(seed):
+    """The curvature is many orders below its bound, and the Hessian is singular to rounding."""
+    solution = F.logistic_lasso(*raw_powers(seed, 0.1), 1e-3, intercept=True)
+    close(solution.objective / NEARLY_SEPARABLE[seed], 1)
 
 
 @pytest.mark.parametrize("form", ["lp", "qp", "rows", "alm"])

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._core import dot, first_positive, gather, largest, partition, scatter_sum, times
 from ..._linalg import gram_on, substitute
 from ...atoms._internal import Slopes
+from ...jacobians import Jacobian
 from ...operators._internal import BoundDense
 from ..forms import SmoothFit, present
 from ..goal import Goal, Start
@@ -23,9 +24,11 @@ from .base import Method
 
 _INTAKE = 40  # entries that may join in one step, or as many as there are
 _FIRST_DAMPING = 1e-6  # of the bound on the curvature
+_STEPS_TO_FLOOR = 8  # that bring it down to the rounding of the Hessian, at the soonest
 _GUESSES = 4  # of the model's signs, before a full solve takes over
 _FAR = 0.03  # while the residual is larger, a rough minimiser of the model will do
 _INNER_TOL = 1e-4
+_FLAT = 0.55  # of the gain that the slope predicts; an undamped step on a quadratic has half
 _SUFFICIENT, _MAX_TRIALS = 0.05, 40  # of the predicted gain; step lengths
 
 
@@ -49,6 +52,9 @@ class ProximalNewton(Method):
         self.rows = first_positive(rows)
         self.bound = first_positive(model.K.squared(like).adjoint(rows))
         self.damping, self.may_guess = like + _FIRST_DAMPING, True
+
+        self.steps = 0
+        self.is_flat = like > 0  # the last step was shorter than the curvature allowed
 
         zeros = model.zeros(like)
         x, z, value = zeros.x, zeros.z, self._value(zeros.x, zeros.z)
@@ -91,18 +97,28 @@ class ProximalNewton(Method):
         x, force, left, right, bound = (
             gather(v, index) for v in (self.x, self.force, self.left, self.right, self.bound)
         )
-        H = gram_on(model.K, SmoothFit(model).hessian(self.z), index, self.like)
+        hessian = SmoothFit(model).hessian(self.z)
+        H = gram_on(model.K, hessian, index, self.like)
         extra = self.damping * bound
         extra = extra if self.ridge is None else extra + gather(self.ridge, index)
-        H.diagonal(dim1=-2, dim2=-1).add_(extra)
+        # Near separation H is far below its bound, so only the rounding of its factor is a floor.
+        rounding = torch.finfo(x.dtype).eps ** 0.85
+        diagonal = H.diagonal(dim1=-2, dim2=-1)
+        diagonal.add_(extra.maximum(rounding * diagonal))
         move = self._minimiser(H, x, force, left, right) - x
+        if self.steps >= _STEPS_TO_FLOOR and x.dtype == torch.float64:
+            keeps_signs = ((x + move).sign() == x.sign()).all(-1, keepdim=True)
+            is_creeping = self.is_flat & keeps_signs & (self.damping < rounding)
+            if is_creeping.any():
+                move = torch.where(is_creeping, self._by_qr(hessian, index, extra), move)
         length = self._search(scatter_sum(move, index, self.x.shape[-1]))
         # A step that was cut back has left the region where the model holds.
         bend = dot(move, times(move, H)) / dot(move, bound * move)
         raised = self.damping.fmax(0.1 * bend).mul_((1 / length).clamp_max_(1e3)).clamp_max_(1)
-        lowered = (self.damping / 10).clamp_min_(torch.finfo(x.dtype).eps ** 0.85)
+        lowered = (self.damping / 10).clamp_min_(rounding**2)
         self.damping = torch.where(length < 1, raised, lowered)
         self.iterations = self.iterations + 1
+        self.steps += 1
         return 1
 
     def _working_set(self) -> Tensor:
@@ -136,6 +152,25 @@ class ProximalNewton(Method):
         found = self._inner_solve(task, items, tol=tol, start=Start.NEARBY)
         return guess.index_copy(0, items, found.x)
 
+    def _by_qr(self, hessian: Jacobian, index: Tensor, extra: Tensor) -> Tensor:
+        """Newton's step on the entries that are not 0, up to the first change of sign.
+
+        Forming H squares the condition number of √hessian·K. The R of that matrix does not, so it
+        resolves the directions in which the floor on the damping lets x only creep.
+        """
+        x = gather(self.x, index)
+        is_active = (x != 0) | gather(self.left == self.right, index)
+        columns = self.model.K.columns(index, self.like).expand(len(x), -1, -1).transpose(0, 1)
+        columns = hessian.map(lambda d: d.relu().sqrt()).apply(columns).transpose(0, 1)
+        damping = torch.where(is_active, extra.sqrt(), 1.0).diag_embed()
+        stacked = torch.cat([columns * is_active.unsqueeze(-1), damping], -1)
+        root = torch.linalg.qr(stacked.mT, mode="r").R
+        step = substitute(root.mT, gather(self.excess, index) * is_active)
+        crosses = (step * x < 0) & gather(self.left < self.right, index)
+        reach = torch.where(crosses, -x / step, 1.0)
+        length = reach.amin(-1, keepdim=True).clamp_max_(1.0)
+        return torch.where(crosses & (reach <= length), -x, length * step)
+
     def _inner_solve(self, task: Task, items: Tensor, **changes: Any) -> Iterate:
         """Its Newton steps count among those of the `items`."""
         found = self.solve(task, self.goal.inner(**changes))
@@ -162,6 +197,7 @@ class ProximalNewton(Method):
             trial = torch.where(falls, trial[0], x), torch.where(falls, trial[1], z)
             reached = torch.where(falls, reached, value)
         self.gains = value - reached > 10 * noise
+        self.is_flat = self.gains & (length == 1) & (value - reached > _FLAT * gain)
         self._arrive(*trial, reached)
         return length
 

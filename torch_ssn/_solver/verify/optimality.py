@@ -171,6 +171,9 @@ class _Test:
         """What the errors in x, its force, z and y are compared with."""
         model, x, p, force, y_size = self.model, self.x, self.model.p, self.pull.abs(), self.y.abs()
         self._measure_terms()
+        if not model.g.quadratic and (hessian := model.g.hessian(self.image)) is not None:
+            # A row whose gradient has saturated is not blurred, however large its terms are.
+            self.fit = dot(hessian.diagonal(), self.row_terms.square()).fmin(self.fit)
         n, (x_root, z_root) = x.shape[-1], units.root.split_with_sizes(model.K.size[::-1], -1)
         squares = model.K.squared(x[:, :1])
         x_own, z_own = clearance(p, x), clearance(model.g, self.image)
