@@ -15,7 +15,7 @@ from .binding import (
     to_tensor,
     widest_dtype,
 )
-from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
+from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals, triangular_factor
 from .devices import traits
 from .indexing import (
     clip,
@@ -138,6 +138,7 @@ __all__ = [
     "times",
     "to_tensor",
     "traits",
+    "triangular_factor",
     "typical",
     "uncompiled",
     "value_range",

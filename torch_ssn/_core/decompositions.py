@@ -62,3 +62,8 @@ def _decompose(
         return result.to(matrices if result.is_complex() else matrices.real)
 
     return back(results) if isinstance(results, Tensor) else tuple(map(back, results))
+
+
+def triangular_factor(matrices: Tensor) -> Tensor:
+    """The R of QR, for float64 matrices: a device that has that dtype has this routine."""
+    return torch.linalg.qr(matrices, mode="r").R

@@ -11,7 +11,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._core import dot, first_positive, gather, largest, partition, scatter_sum, times
+from ..._core import (
+    dot,
+    first_positive,
+    gather,
+    largest,
+    partition,
+    scatter_sum,
+    times,
+    triangular_factor,
+)
 from ..._linalg import gram_on, substitute
 from ...atoms._internal import Slopes
 from ...jacobians import Jacobian
@@ -164,7 +173,7 @@ class ProximalNewton(Method):
         columns = hessian.map(lambda d: d.relu().sqrt()).apply(columns).transpose(0, 1)
         damping = torch.where(is_active, extra.sqrt(), 1.0).diag_embed()
         stacked = torch.cat([columns * is_active.unsqueeze(-1), damping], -1)
-        root = torch.linalg.qr(stacked.mT, mode="r").R
+        root = triangular_factor(stacked.mT)
         step = substitute(root.mT, gather(self.excess, index) * is_active)
         crosses = (step * x < 0) & gather(self.left < self.right, index)
         reach = torch.where(crosses, -x / step, 1.0)
