@@ -404,3 +404,52 @@ def test_a_tiny_column_is_not_overlooked_inside_a_large_ball(norm):
     best = minimum(cp.norm(A @ z - b, norm))
     x = F.l1_ball_regression(A * units, b, 1e10, norm=norm).x.numpy()
     close(np.linalg.norm(A @ (x * units) - b, norm), best)
+
+
+def raw_powers(seed, noise):
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(0, 100, 80)
+    return u[:, None] ** np.arange(1, 6), np.sin(u / 15) + noise * rng.normal(size=80) > 0
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_logistic_fit_on_raw_powers(seed):
+    A, y = raw_powers(seed, 0.3)
+    solution = F.logistic_lasso(A, y, 1e-3, intercept=True, max_iter=120)
+    # The same problem in an orthonormal basis of the columns, which any solver can take.
+    basis, triangle = np.linalg.qr(np.c_[np.ones(80), A])
+    w = cp.Variable(6)
+    loss = cp.sum(cp.logistic(-cp.multiply(2 * y - 1, basis @ w)))
+    close(solution.objective, minimum(loss + 1e-3 * cp.norm1(np.linalg.inv(triangle)[1:] @ w)))
+
+
+# Clarabel stops short on these. The optima are from Newton's method in 40 digits.
+NEARLY_SEPARABLE = {0: 1.171463278, 4: 3.04628454, 6: 0.02782651134, 13: 9.484800396e-4}
+
+
+@pytest.mark.parametrize("seed", NEARLY_SEPARABLE)
+def test_nearly_separable_logistic_fit_on_raw_powers(seed):
+    """The curvature is many orders below its bound, and the Hessian is singular to rounding."""
+    solution = F.logistic_lasso(*raw_powers(seed, 0.1), 1e-3, intercept=True)
+    close(solution.objective / NEARLY_SEPARABLE[seed], 1)
+
+
+@pytest.mark.parametrize("form", ["lp", "qp", "rows", "alm"])
+@pytest.mark.parametrize("n", [25, 41, 50, 100])
+def test_float32_caps_that_just_fail_to_add_up(n, form):
+    cap, c, total = torch.tensor(1 / n), torch.arange(float(n)), torch.ones(1, n)
+    assert n * float(cap) < 1
+
+    def solve(cap):
+        if form == "rows":
+            rows, upper = torch.cat([total, torch.eye(n)]), torch.cat([total[0, :1], cap.expand(n)])
+            return F.lp(c, rows, torch.eye(n + 1)[0], upper, on_failure="ignore")
+        options = {"bounds": (0, cap), "on_failure": "ignore"}
+        if form == "qp":
+            return F.qp(torch.eye(n), c, total, 1, 1, **options)
+        return F.lp(c, total, 1, 1, method="alm" if form == "alm" else "auto", **options)
+
+    solution = solve(cap)
+    assert solution.solved
+    close(n * solution.x, 1)
+    assert solve(cap * 0.9999).status == Status.INFEASIBLE

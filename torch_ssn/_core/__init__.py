@@ -1,7 +1,7 @@
 """What every layer stands on: batches, checked inputs, and living under autograd."""
 
 from .autograd_node import AutogradNode, moving_arguments, pull_back, pullback, pushforward
-from .batched import Batched
+from .batched import Batched, Derived
 from .binding import (
     ENTRYWISE,
     MATRIX,
@@ -15,7 +15,7 @@ from .binding import (
     to_tensor,
     widest_dtype,
 )
-from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals
+from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals, triangular_factor
 from .devices import traits
 from .host import from_host, host_array, is_read_in_place
 from .indexing import (
@@ -82,6 +82,7 @@ from .transforms import (
 __all__ = [
     "AutogradNode",
     "Batched",
+    "Derived",
     "ENTRYWISE",
     "Frame",
     "Input",
@@ -157,6 +158,7 @@ __all__ = [
     "times",
     "to_tensor",
     "traits",
+    "triangular_factor",
     "typical",
     "uncompiled",
     "value_range",

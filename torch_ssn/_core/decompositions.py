@@ -78,3 +78,8 @@ def _in_chunks(routine: Callable[[Tensor], Any], matrices: Tensor) -> Any:
         return torch.cat(list(parts)).unflatten(0, batch)
 
     return joined(chunks) if isinstance(chunks[0], Tensor) else tuple(map(joined, zip(*chunks)))
+
+
+def triangular_factor(matrices: Tensor) -> Tensor:
+    """The R of QR, for float64 matrices: a device that has that dtype has this routine."""
+    return torch.linalg.qr(matrices, mode="r").R

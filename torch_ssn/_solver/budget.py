@@ -13,6 +13,7 @@ from .._core import Status
 
 class Budget:
     def __init__(self, max_iter: int, time_limit: float | None) -> None:
+        self.max_iter = max_iter
         self.newton_steps_left = max_iter
         self.other_steps_left: float = math.inf
         self.steps_taken = 0  # of either kind
@@ -35,6 +36,14 @@ class Budget:
             self.newton_steps_left -= steps
         else:
             self.other_steps_left -= steps
+
+    @contextmanager
+    def within_step(self, most: int) -> Iterator[None]:
+        """Allow an inner solve `most` Newton steps, and keep one for the step that it serves."""
+        withheld = max(self.newton_steps_left - most, 1)
+        self.newton_steps_left -= withheld
+        yield
+        self.newton_steps_left += withheld
 
     @contextmanager
     def restricted(self, newton_steps: int, other_steps: int) -> Iterator[None]:
