@@ -12,7 +12,7 @@ from .forms import (
     slopes_of,
     used_submatrix,
 )
-from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile
+from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile, shares_gram
 from .loop import minimize
 from .methods import DenseKernel
 from .model import Iterate, Model, Task
@@ -61,6 +61,7 @@ __all__ = [
     "precision",
     "precompile",
     "present",
+    "shares_gram",
     "slopes_of",
     "used_submatrix",
 ]

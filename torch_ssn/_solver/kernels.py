@@ -15,12 +15,14 @@ from .thresholds import (
     KEPT_PER_DATUM,
     KERNEL_ACTIVE,
     KERNEL_ENTRIES,
-    KERNEL_GRAM_COLUMNS,
+    KERNEL_GRAM,
     KERNEL_GRAM_WORK,
     KERNEL_LEAST_STEPS,
     KERNEL_ORDER,
+    KERNEL_RIDGE_ACTIVE,
     KERNEL_ROUNDS,
     KERNEL_TRIP,
+    KERNEL_WORKING_SET,
 )
 
 
@@ -83,11 +85,23 @@ class KernelSizes(NamedTuple):
         """No more than this many entries can be independent, or else are worth the kernel."""
         if self.family != LEAST_SQUARES:
             return self.columns
-        rank = self.columns if has_ridge else min(self.rows, self.columns)
-        return rank if backend == "compiled" else min(rank, KERNEL_ACTIVE)
+        if backend == "compiled":
+            return self.columns if has_ridge else min(self.rows, self.columns)
+        most = max(self.rows, KERNEL_RIDGE_ACTIVE) if has_ridge else self.rows
+        return min(most, self.columns, KERNEL_ACTIVE)
 
     def room_for_factors(self) -> int:
         return max(KEPT_ENTRIES, KEPT_PER_DATUM * self._entries())
+
+
+def _share(entries: int, depth: int, items: int) -> bool:
+    """Whether one Gram matrix of all the entries is cheaper than the working sets' own."""
+    return entries**2 <= min((items - 1) * min(depth, KERNEL_WORKING_SET) ** 2, KERNEL_GRAM)
+
+
+def shares_gram(Q: np.ndarray, A: np.ndarray, has_bounds: bool, batch: int) -> int:
+    count, m, n = A.shape
+    return int(len(Q) == count == 1 and _share(m + n * has_bounds, n, batch))
 
 
 def gram_for(A: np.ndarray, row_weights: np.ndarray, factor: np.ndarray, batch: int) -> np.ndarray:
@@ -95,7 +109,7 @@ def gram_for(A: np.ndarray, row_weights: np.ndarray, factor: np.ndarray, batch: 
     count = max(len(A), len(row_weights), len(factor))
     _, m, n = A.shape
     sharing = batch // count
-    if n * n > sharing * min(m, KERNEL_GRAM_COLUMNS) ** 2 or batch * m * n < KERNEL_GRAM_WORK:
+    if batch * m * n < KERNEL_GRAM_WORK or not _share(n, m, sharing):
         return NO_STACK
     matrix = torch.from_numpy(A)
     weights = (torch.from_numpy(factor) * torch.from_numpy(row_weights)).unsqueeze(-1)

@@ -1,11 +1,13 @@
 """Every threshold by which the plan chooses a route, with its reason."""
 
 # The dense kernel
-KERNEL_ENTRIES = 1 << 20
-KERNEL_ORDER = 500
-KERNEL_ACTIVE = 400
-KERNEL_GRAM_COLUMNS = 64
-KERNEL_GRAM_WORK = 5e4
+KERNEL_ENTRIES = 1 << 22  # in one item's A; beyond, the sieve's products on all the threads win
+KERNEL_ORDER = 1000  # of Q; the lead there is twofold on one thread, and torch can use more
+KERNEL_ACTIVE = 1000  # entries; their updates grow with the cube, and the lead is gone near here
+KERNEL_RIDGE_ACTIVE = 200  # or the rows; with more, the torch path's system of the rows wins
+KERNEL_WORKING_SET = 100  # a typical one, to weigh the items' Gram matrices against a shared one
+KERNEL_GRAM = 1 << 21  # entries; pricing by the rows of a larger one waits for memory
+KERNEL_GRAM_WORK = 5e4  # entries in all the items' A; with fewer, a call of torch costs more
 KERNEL_TRIP = 1 << 18  # entries in a batch on a device, up to which the trip to the host is made
 KERNEL_ROUNDS = 100  # 3 to 10 are usual, and some tens on a singular Q
 KERNEL_LEAST_STEPS = 20  # a max_iter below it suits the torch path, whose start counts no steps

@@ -49,6 +49,7 @@ from .working_set import (
     is_crowded,
     keep_factor,
     new_entries,
+    pick_gram,
     restart,
     scatter,
 )
@@ -131,19 +132,13 @@ def _extend(
     """Form H for the members from `first` on."""
     size = p.counts[SIZE]
     if len(gram):
-        whole = gram[own(item, len(gram))]
-        for i in range(first, size):
-            row = whole[e.members[i]]
-            for j in range(i + 1):
-                p.gram[i, j] = p.gram[j, i] = row[e.members[j]]
-        for i in range(size):
-            store(p.gram, (i, size), zeros())
+        pick_gram(p.gram, gram[own(item, len(gram))], e.members, first, size)
     else:
         for t in range(len(A)):
             for i in range(first, size):
                 f.columns[t, i] = f.root_weights[t] * A[t, e.members[i]]
             store(f.columns, (t, size), zeros())
-        extend_gram(p, f.columns, len(A), first)
+        extend_gram(p.gram, f.columns, len(A), first, size)
     for i in range(first, size):
         p.gram[i, i] += f.ridge[e.members[i]]
     take_up(p, first)
@@ -240,6 +235,11 @@ def _solve(
         add_terms(f.gradient_at_0, f.squares, n, A, f.multipliers, m)
 
     read_row(e.w, request.start_x, item, n)
+    support = 0
+    for j in range(n):
+        support += e.w[j] != 0
+    if support >= request.most_active < (n if len(data.ridge) else min(m, n)):
+        return ABANDONED  # the solution is likely to need more entries than it may have
     ending = STALE  # stands for "not minimised yet"
     may_be_stale = len(request.start_x) > 0
     needs_restart = True

@@ -57,6 +57,7 @@ from .working_set import (
     is_crowded,
     keep_factor,
     new_entries,
+    pick_gram,
     restart,
     scatter,
 )
@@ -74,6 +75,8 @@ class _Program(NamedTuple):
     Q: Matrix  # the symmetric part
     root: Matrix  # U
     columns: Matrix  # U⁻ᵀaᵢ, of the members
+    shared_columns: Matrix  # of all the entries, if the batch shares them
+    shared_gram: Matrix
     delta: Vector
     units: Vector  # √(Qᵢᵢ + δᵢ)
     c: Vector
@@ -86,21 +89,17 @@ class _Program(NamedTuple):
 
 
 @routine
-def _new_program(scratch: Vector, n: int, count: int, capacity: int) -> _Program:
-    v = new_matrix(scratch, 8, n)
+def _new_program(scratch: Vector, n: int, count: int, capacity: int, shares_gram: int) -> _Program:
     Q = new_matrix(scratch, n + BLOCK, n)
     root = new_matrix(scratch, n + BLOCK, n)
     columns = new_matrix(scratch, n + BLOCK, capacity)
+    shared = new_matrix(scratch, shares_gram * (n + BLOCK), count)
+    gram = new_matrix(scratch, shares_gram * (count + BLOCK), count)
+    v = new_matrix(scratch, 8, n)
     norms = new_vector(scratch, count)
-    return _Program(Q, root, columns, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], norms)
-
-
-@routine
-def _clear_padding(n: int, capacity: int, q: _Program) -> None:
-    for i in range(n + BLOCK):
-        fill(q.Q[i], n, 0.0)
-    for i in range(n, n + BLOCK):
-        fill(q.columns[i], capacity + LANES, 0.0)
+    return _Program(
+        Q, root, columns, shared, gram, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], norms
+    )
 
 
 @routine
@@ -181,17 +180,33 @@ def _read_start(A: Matrix, request: Request, item: int, q: _Program, e: Entries)
 
 
 @routine
-def _extend(A: Matrix, first: int, q: _Program, e: Entries, p: Subproblem) -> None:
-    """Form H for the members from `first` on."""
+def _form_gram(
+    A: Matrix, root: Matrix, members: Indices, first: int, size: int, columns: Matrix, gram: Matrix
+) -> None:
     m, n = A.shape
-    size = p.counts[SIZE]
     for i in range(n):
         for place in range(first, size):
-            j = e.members[place]
-            q.columns[i, place] = A[j, i] if j < m else 1.0 * (j - m == i)
-        store(q.columns, (i, size), zeros())
-    forward_substitute_columns(q.root, n, q.columns, first, size)
-    extend_gram(p, q.columns, n, first)
+            j = members[place]
+            columns[i, place] = A[j, i] if j < m else 1.0 * (j - m == i)
+        store(columns, (i, size), zeros())
+    for i in range(n, n + BLOCK):
+        fill(columns[i][first:], size - first, 0.0)
+    forward_substitute_columns(root, n, columns, first, size)
+    extend_gram(gram, columns, n, first, size)
+
+
+@routine
+def _extend(A: Matrix, first: int, q: _Program, e: Entries, p: Subproblem) -> None:
+    """Form H for the members from `first` on."""
+    size = p.counts[SIZE]
+    if len(q.shared_gram):
+        for i in range(A.shape[1]):
+            for place in range(first, size):
+                q.columns[i, place] = q.shared_columns[i, e.members[place]]
+            store(q.columns, (i, size), zeros())
+        pick_gram(p.gram, q.shared_gram, e.members, first, size)
+    else:
+        _form_gram(A, q.root, e.members, first, size, q.columns, p.gram)
     take_up(p, first)
     scatter(e, p)
 
@@ -383,12 +398,13 @@ def solve_quadratic(
     _, m, n = data.A.shape
     count = m + n if len(data.lower_bound) else m
     capacity = capacity_for(count, request.most_active)
-    q = _new_program(scratch, n, count, capacity)
+    q = _new_program(scratch, n, count, capacity, data.shares_gram)
     e = new_entries(scratch, count, capacity)
     p = new_subproblem(scratch, capacity, request.most_active)
     if is_short(scratch):
         return 0
-    _clear_padding(n, capacity, q)
+    for i in range(n + BLOCK):
+        fill(q.Q[i], n, 0.0)
     accepted = 0
     is_first = True
     is_convex = False
@@ -406,6 +422,10 @@ def solve_quadratic(
                 pack_root(root[n:], q.root, n)
         if is_convex and (is_first or len(data.Q) > 1 or len(data.A) > 1):
             _measure_rows(A, q, e)
+            if data.shares_gram:
+                for j in range(count):
+                    e.place[j] = j
+                _form_gram(A, q.root, e.place, 0, count, q.shared_columns, q.shared_gram)
         is_first = False
         read_row(q.c, data.c, item, n)
         p.counts[CHANGES] = 0

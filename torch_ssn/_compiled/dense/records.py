@@ -50,6 +50,7 @@ class QuadraticData(NamedTuple):
     upper: Matrix
     lower_bound: Matrix
     upper_bound: Matrix
+    shares_gram: int  # 1 to form the dual's whole Hessian once, for a shared Q and A
 
 
 class Request(NamedTuple):

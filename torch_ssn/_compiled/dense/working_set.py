@@ -117,19 +117,28 @@ def admit_violators(e: Entries, p: Subproblem) -> int:
 
 
 @routine
-def extend_gram(p: Subproblem, columns: Matrix, depth: int, first: int) -> None:
+def extend_gram(gram: Matrix, columns: Matrix, depth: int, first: int, size: int) -> None:
     """The rows and columns of VᵀV from `first` on. V is padded with zeros by a block or more."""
-    size = p.counts[SIZE]
     for top in range(first, size, BLOCK):
         bottom = min(top + BLOCK, size)
         for i in range(top, top + BLOCK):
             for j in range(0, bottom, LANES):
-                store(p.gram, (i, j), zeros())
-        add_block(p.gram, 1.0, columns, columns, depth, top, 0, bottom)
+                store(gram, (i, j), zeros())
+        add_block(gram, 1.0, columns, columns, depth, top, 0, bottom)
     for j in range(size):
         for i in range(max(j + 1, first), size):
-            p.gram[j, i] = p.gram[i, j]
-        store(p.gram, (j, size), zeros())
+            gram[j, i] = gram[i, j]
+        store(gram, (j, size), zeros())
+
+
+@routine
+def pick_gram(gram: Matrix, whole: Matrix, members: Indices, first: int, size: int) -> None:
+    """The same, from the Gram matrix of all the entries."""
+    for i in range(size):
+        row = whole[members[i]]
+        for j in range(first if i < first else 0, size):
+            gram[i, j] = row[members[j]]
+        store(gram, (i, size), zeros())
 
 
 @routine

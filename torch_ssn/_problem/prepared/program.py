@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..._compiled import ABSENT, QUADRATIC, Crew, Found, differentiate, records
 from ..._core import ENTRYWISE, MATRIX, Shape
-from ..._solver import Settings
+from ..._solver import Settings, shares_gram
 from ..problem import Constraint, Problem
 from ..solution import Solution
 from .call import Prepared, Role, Unsuited, sum_of_outer_products
@@ -68,7 +68,8 @@ class Program(Prepared):
         elif len(rows) > 3:
             rows = [self._joined(rows[k::3]) for k in range(3)]
         A, lower, upper = rows
-        return records.QuadraticData(Q, c, A, lower, upper, lower_bound, upper_bound)
+        shares = shares_gram(Q, A, self.has_bounds, self.sizes.batch)
+        return records.QuadraticData(Q, c, A, lower, upper, lower_bound, upper_bound, shares)
 
     def _joined(self, blocks: list[np.ndarray]) -> np.ndarray:
         whole = np.empty((max(map(len, blocks)), self.sizes.rows, *blocks[0].shape[2:]))

@@ -11,7 +11,7 @@ from ..._core import from_host, host_array
 from ..budget import Budget
 from ..forms import DenseLeastSquares, KeptFactor, KernelFactor, QuadraticProgram, present
 from ..goal import Goal
-from ..kernels import KernelSizes, gram_for, most_rounds
+from ..kernels import KernelSizes, gram_for, most_rounds, shares_gram
 from ..model import Iterate, Task
 from .base import Method
 
@@ -52,15 +52,12 @@ class DenseKernel(Method):
             self.kept = [KernelFactor(data.A, found)]
 
         answers = found.answers
-        has_point = (answers.verdict != records.ABANDONED)[:, None]
-        x = self._tensor(np.where(has_point, answers.x, 0.0))
-        if not is_program:
-            self.current = self.model.fit_at(x)
-        elif self.sizes.rows:
-            y = self._tensor(np.where(has_point, answers.y, 0.0))
-            self.current = Iterate(self._within_bounds(x), y, self.model.K.forward(x))
-        else:
-            self.current = self.model.zeros(self.like).replace(x=self._within_bounds(x))
+        has_point = from_host(
+            answers.verdict[:, None] != records.ABANDONED, torch.bool, self.like.device
+        )
+        self.current = self._point(answers, is_program).where(has_point, self.current)
+        if bounds := self.model.p.as_box():  # a point must lie in the domain of p
+            self.current = self.current.replace(x=self.current.x.clamp(*bounds))
         self.iterations = from_host(answers.rounds[:, None], torch.long, self.like.device)
         self.is_exact = found.accepted == batch
         self.finished = True
@@ -72,9 +69,14 @@ class DenseKernel(Method):
     def factors(self) -> list[KeptFactor]:
         return self.kept
 
-    def _within_bounds(self, x: Tensor) -> Tensor:
-        bounds = self.model.p.as_box()
-        return x if bounds is None else x.clamp(*bounds)
+    def _point(self, answers: records.Answers, is_program: bool) -> Iterate:
+        model = self.model
+        x = self._tensor(answers.x)
+        if not is_program:
+            return model.fit_at(x)
+        if not self.sizes.rows:
+            return model.zeros(self.like).replace(x=x)
+        return Iterate(x, self._tensor(answers.y), model.K.forward(x))
 
     def _fit(self) -> records.LeastSquaresData:
         model = self.model
@@ -103,14 +105,13 @@ class DenseKernel(Method):
         model = self.model
         program = QuadraticProgram(model)
         rows = model.g.as_box() if program.row_count else None
-        no_rows = np.empty((1, 0, self.sizes.columns))
-        return records.QuadraticData(
-            self._array(program.Q.to_dense(self.like)),
-            self._array(model.c),
-            self._array(model.K.to_dense(self.like)) if rows else no_rows,
-            *map(self._array, rows or (None, None)),
-            *map(self._array, model.p.as_box() or (None, None)),
-        )
+        bounds = model.p.as_box()
+        Q = self._array(program.Q.to_dense(self.like))
+        A = self._array(model.K.to_dense(self.like)) if rows else np.empty((1, 0, Q.shape[-1]))
+        lower, upper = map(self._array, rows or (None, None))
+        low, high = map(self._array, bounds or (None, None))
+        shares = shares_gram(Q, A, bounds is not None, len(self.like))
+        return records.QuadraticData(Q, self._array(model.c), A, lower, upper, low, high, shares)
 
     def _array(self, tensor: Tensor | None) -> np.ndarray:
         if tensor is None:
