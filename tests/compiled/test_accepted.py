@@ -20,7 +20,7 @@ from support import outputs
 
 import torch_ssn as ssn
 from torch_ssn import functional as F
-from torch_ssn._solver import Iterate
+from torch_ssn._solver import Iterate, kernels
 from torch_ssn._solver.goal import Goal
 from torch_ssn._solver.verify import judge
 
@@ -145,7 +145,8 @@ def trial(make, seed):
         moved = leaves | {name: leaves[name] * (1 + noise.to(dtype))}
         start = model(**moved, backend="auto" if d.flip() else "torch", on_failure="ignore")
 
-    with patch.object(solving, "minimize", side_effect=LookupError):
+    shares_gram = patch.object(kernels, "KERNEL_GRAM_WORK", 0 if d.flip() else math.inf)
+    with shares_gram, patch.object(solving, "minimize", side_effect=LookupError):
         try:
             solution = model(**leaves, tol=float(tol), warm_start=start)
         except LookupError:

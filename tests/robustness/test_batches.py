@@ -26,6 +26,7 @@ from uneven_batches import MODELS, Draw, as_leaves
 from torch_ssn import SolverWarning, Status
 from torch_ssn import functional as F
 from torch_ssn._core import Batched
+from torch_ssn._problem.prepared import signatures
 from torch_ssn._solver.methods import Method
 
 EQUAL, WARNED, UNSOLVED, WRONG = VERDICTS = "equal", "warned", "unsolved", "WRONG"
@@ -33,10 +34,13 @@ X_ERROR, GRADIENT_ERROR = 1e-5, 1e-3
 
 # Groups of constants, with values that put a small problem on their other side.
 OTHER_SIDES = {
+    "no kernel": {"KERNEL_ENTRIES": 0, "KERNEL_ORDER": 0},
+    "small kernel": {"KERNEL_ACTIVE": 3, "KERNEL_ROUNDS": 2},
+    "kernel on a Gram matrix": {"KERNEL_GRAM_WORK": 0},
     "sieve": {"SIEVE_COLUMNS": 0, "SIEVE_COST": 0, "MOST_NEW": 1, "_LARGE": 0},
     "submatrix": {"GUESSED_ORDER": 4, "SUBMATRIX_ORDER": 4},
     "unreduced": {"LARGEST_ORDER": 0, "LARGEST_DUAL": 0},
-    "large reduced": {"SMALL_REDUCED": 0, "FEW_ENTRIES": 0, "CROWD": 2},
+    "large reduced": {"SMALL_REDUCED": 0, "CROWD": 2},
     "no Hessian": {"GRAM_PER_TASK": 0, "SMALL_HESSIAN": 0, "HESSIAN_ENTRIES": 0},
     "admm": {"LEAST_PIXELS": 0, "LEAST_ENTRIES": 0, "LEAST_GRAPH": 0},
     "products": {"LEAST_MATRIX_FREE": 2},
@@ -77,6 +81,7 @@ def holders_of(constant):
 @contextmanager
 def patched(groups):
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(signatures, "cache", {}))
         for group in groups:
             for constant, value in OTHER_SIDES[group].items():
                 for module in holders_of(constant):

@@ -4,7 +4,16 @@ Numba itself is imported only by `load`, and by the modules that that imports.
 """
 
 from .dense import records
-from .dense.calls import ABSENT, NO_STACK, NO_VECTOR, Found, centred, differentiate, solve
+from .dense.calls import (
+    ABSENT,
+    NO_STACK,
+    NO_VECTOR,
+    Found,
+    centred,
+    differentiate,
+    for_backward,
+    solve,
+)
 from .loading import FAMILIES, LEAST_SQUARES, QUADRATIC, load, seconds_loading, why_unavailable
 from .threads import Crew
 
@@ -19,6 +28,7 @@ __all__ = [
     "Found",
     "centred",
     "differentiate",
+    "for_backward",
     "load",
     "records",
     "seconds_loading",

@@ -49,7 +49,6 @@ from .thresholds import (
     CROWD,
     DAMPED_PATIENCE,
     ENDLESS,
-    FEW_ENTRIES,
     FEWEST_NEW,
     GRAPH_PATIENCE,
     IMAGE_PATIENCE,
@@ -375,8 +374,6 @@ def _first_order_start(structure: Structure, goal: Goal) -> Step:
     is_qp = DefiniteQP in structure.forms
     if not goal.verify:
         return _douglas_rachford(100, length=10, near=goal.tol / ROUGH_MARGIN)
-    if structure.batch * n <= FEW_ENTRIES:
-        return _douglas_rachford(1, length=min(6 + 3 * n, 80 if is_qp else 30), near=None)
     if is_qp:
         return _douglas_rachford(200, length=min(10 + 5 * n, 33), near=5e-5)
     return _douglas_rachford(300, length=12, near=1e-4, leeway=min(structure.batch, CROWD))

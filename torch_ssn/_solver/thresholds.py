@@ -31,7 +31,6 @@ SMALL_REDUCED = 500  # rows and columns, up to which more first-order steps are 
 ACTIVE_SET_STEPS = 60  # on a larger one; they cost the twenty general steps that they often spare
 STALE = 0.1  # a warm start with a larger relative residual first takes first-order steps
 USELESS = 0.5  # and one with a residual above this costs more of those than none does
-FEW_ENTRIES = 100  # of x in a whole batch, up to which a look at the progress costs what it saves
 CROWD = 40  # in a batch, Newton steps on a few stragglers beat first-order steps on all
 
 # Smooth fits, on their Hessians

@@ -33,9 +33,13 @@ class Found(NamedTuple):
 
 
 def solve(
-    data: LeastSquaresData | QuadraticData, request: Request, batch: int, room: int, crew: Crew
+    data: LeastSquaresData | QuadraticData,
+    request: Request,
+    batch: int,
+    room: int | None,
+    crew: Crew,
 ) -> Found:
-    """`room` is the most entries that the factors for backward may take; with 0, none are kept."""
+    """`room` is the most entries that the factors for backward may take; None keeps nothing."""
     _, m, n = data.A.shape
     k = request.most_active
     if isinstance(data, LeastSquaresData):
@@ -47,7 +51,7 @@ def solve(
         kernel = load(QUADRATIC).solve_quadratic
         entries = m + n if len(data.lower_bound) else m
         work = 10 * (m + n) * n + (n + 2 * k) * (n + k) ** 2
-        roots = np.empty((len(data.Q), n * (n + 3) // 2)) if room else ABSENT
+        roots = np.empty((len(data.Q), n * (n + 3) // 2)) if room is not None else ABSENT
     answers = Answers(
         np.empty((batch, n)),
         np.empty((batch, m)),
@@ -59,7 +63,7 @@ def solve(
         np.zeros(batch, np.int64),
     )
     factors = _NO_FACTORS
-    if room:
+    if room is not None:
         factors = Factors(
             np.empty((batch, entries), np.int64),
             np.empty((batch, k), np.int64),
@@ -73,12 +77,17 @@ def solve(
     return Found(answers, factors, accepted)
 
 
+def for_backward(data: LeastSquaresData | QuadraticData, A: Stack) -> LeastSquaresData | Stack:
+    """What `differentiate` needs of the data, with this as their A."""
+    return data._replace(A=A, gram=NO_STACK) if isinstance(data, LeastSquaresData) else A
+
+
 def differentiate(
     data: LeastSquaresData | Stack, found: Found, given: Cotangents, wanted: Any, crew: Crew
 ) -> tuple[Any, int]:
     """Each item's gradients, and how many items have them without doubt.
 
-    Of a program, `data` is only A. The large gradients are formed if `wanted` has their names.
+    The large gradients are formed if `wanted` has their names.
     """
     (batch, n), m = found.answers.x.shape, found.answers.y.shape[1]
     in_A = np.empty((batch, m, n)) if "A" in wanted else NO_STACK

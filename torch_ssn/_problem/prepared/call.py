@@ -139,10 +139,6 @@ class Prepared(ABC):
         """For the kernel. For a gradient, what backward reads is private, but for `in_place`."""
 
     @abstractmethod
-    def kept(self, data: Any, matrix: np.ndarray) -> Any:
-        """What `gradients` needs of the data, with `matrix` as the one in the slot `in_place`."""
-
-    @abstractmethod
     def gradients(
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]
     ) -> tuple[list[Tensor | None], np.ndarray | None]:
@@ -155,7 +151,7 @@ class Prepared(ABC):
     def run(self, data: Any, start: tuple, for_gradient: bool, deadline: float) -> Found:
         request = records.Request(self.tol, self.most_active, self.most_rounds, *start)
         crew = Crew(torch.get_num_threads(), deadline)
-        return solve(data, request, self.sizes.batch, self.room if for_gradient else 0, crew)
+        return solve(data, request, self.sizes.batch, self.room if for_gradient else None, crew)
 
     def outputs(self, answers: records.Answers) -> list[Tensor]:
         """x, the objective, the duals, and any intercept that was fitted. Each is a copy."""

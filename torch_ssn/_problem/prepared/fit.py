@@ -14,7 +14,6 @@ from torch import Tensor
 from ..._compiled import (
     ABSENT,
     LEAST_SQUARES,
-    NO_STACK,
     Crew,
     Found,
     centred,
@@ -95,9 +94,6 @@ class Fit(Prepared):
             A_mean,
             b_mean,
         )
-
-    def kept(self, data: records.LeastSquaresData, matrix: np.ndarray) -> Any:
-        return data._replace(A=matrix, gram=NO_STACK)
 
     def gradients(
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, NO_STACK, NO_VECTOR, Found, records
+from ..._compiled import ABSENT, NO_STACK, NO_VECTOR, Found, for_backward, records
 from ..._core import (
     eager,
     has_memory,
@@ -81,7 +81,7 @@ class _Node(torch.autograd.Function):
                 else prepared.slots[prepared.in_place].array(matrix)
             )
             gradients, verdicts = prepared.gradients(
-                prepared.kept(forward.data, A), forward.found, _joined(prepared, cotangents), wanted
+                for_backward(forward.data, A), forward.found, _joined(prepared, cotangents), wanted
             )
             if verdicts is None:
                 return None, *gradients

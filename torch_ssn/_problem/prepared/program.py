@@ -77,9 +77,6 @@ class Program(Prepared):
             whole[:, rows] = block
         return whole
 
-    def kept(self, data: Any, matrix: np.ndarray) -> Any:
-        return matrix
-
     def gradients(
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]
     ) -> tuple[list[Tensor | None], np.ndarray | None]:

@@ -6,17 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, NO_VECTOR, Crew, Found, differentiate, records
+from ..._compiled import ABSENT, NO_VECTOR, Crew, Found, differentiate, for_backward, records
 from ..._core import from_host, host_array
 from .kept_factor import Adjoints, KeptFactor
 
 
 class KernelFactor(KeptFactor):
-    def __init__(self, data: records.LeastSquaresData | np.ndarray, found: Found) -> None:
-        """`data` is private to it. Of a program, it is only the rows."""
-        self.data = data
+    def __init__(
+        self, data: records.LeastSquaresData | records.QuadraticData, found: Found
+    ) -> None:
+        """`data` is private to it."""
+        self.data = for_backward(data, data.A)
         self.found = found
-        self.is_dual = isinstance(data, np.ndarray)
+        self.is_dual = isinstance(data, records.QuadraticData)
 
     @property
     def entries(self) -> int:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, NO_STACK, Crew, records, solve
+from ..._compiled import ABSENT, Crew, records, solve
 from ..._core import from_host, host_array
 from ..budget import Budget
 from ..forms import DenseLeastSquares, KeptFactor, KernelFactor, QuadraticProgram, present
@@ -43,13 +43,11 @@ class DenseKernel(Method):
             self._array(None if self.start is None else self.start.x),
             self._array(None if self.start is None else self.start.y),
         )
-        room = self.sizes.room_for_factors() if self.goal.keeps_factors else 0
+        room = self.sizes.room_for_factors() if self.goal.keeps_factors else None
         crew = Crew(torch.get_num_threads(), self.budget.deadline)
         found = solve(data, request, batch, room, crew)
-        if room and isinstance(data, records.LeastSquaresData):
-            self.kept = [KernelFactor(data._replace(gram=NO_STACK), found)]
-        elif room:
-            self.kept = [KernelFactor(data.A, found)]
+        if self.goal.keeps_factors:
+            self.kept = [KernelFactor(data, found)]
 
         answers = found.answers
         has_point = from_host(

@@ -30,7 +30,7 @@ _DUAL_SIGMA = 0.2  # over the rank of H, whose spectrum spreads as that grows
 
 class DouglasRachford(Method):
     """It looks after every `length` steps, and ends at a relative residual of `near`, or at
-    `leeway` times that where the solution is sparse. Without `near`, it never looks."""
+    `leeway` times that where the solution is sparse."""
 
     name = "douglas-rachford"
 
@@ -39,7 +39,7 @@ class DouglasRachford(Method):
         task: Task,
         goal: Goal,
         length: int,
-        near: float | None,
+        near: float,
         leeway: float = 1.0,
         cold: bool = False,
     ) -> None:
@@ -103,8 +103,6 @@ class DouglasRachford(Method):
             before, cut = u, shortening(u)
             u = reflect(u, cut)
         self.u, self.w, self.move = u, before - cut, u - before
-        if self.near is None:
-            return self.length
 
         lengths, sizes = norm(cut), self.w.count_nonzero(-1).unsqueeze(-1)
         # Without a force, there is no active set to find.
