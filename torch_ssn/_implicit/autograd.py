@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -19,8 +19,8 @@ from .._core import (
     moving_arguments,
     pullback,
     pushforward,
+    random_like,
     uncompiled,
-    warn,
 )
 from .._solver import (
     SUBMATRIX_SHARE,
@@ -33,11 +33,12 @@ from .._solver import (
     Steps,
     Submatrix,
     chunks,
-    lengthened,
     matrix_free_patience,
-    metric_for,
+    metric_at_solution,
     used_submatrix,
 )
+from .degeneracy import mark_dependent, moves_kinks, to_vertex
+from .doubts import NEAR_KINK, warn_of_gradient
 from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
 from .support import solve_on_support
@@ -74,22 +75,19 @@ class _Setting:
     factors: list[ActiveSetFactor]
     in_doubt: int
 
+    def moves_kinks(self, theta: Sequence[Tensor], varied: list[int]) -> bool:
+        return moves_kinks(self.model.with_tensors(theta), [theta[k] for k in varied])
+
     def site(
         self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
     ) -> _Site:
         def constants(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
-            like = torch.zeros_like(x[:, :1])
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
-            metric = lengthened(model, metric_for(model, like, at), at)
+            metric = metric_at_solution(model, at)
             steps = Steps.of(metric, x.new_ones(1, 1))
             return [*arguments_at(model, steps, at), *metric.tensors()]
 
-        if self.in_doubt:
-            warn(
-                f"the gradient of {self.in_doubt} of {len(x)} items may be inaccurate: they lie "
-                "near a kink, and were not solved far enough to tell on which side. Try a smaller "
-                "tol, with a higher max_iter or time_limit."
-            )
+        warn_of_gradient(self.in_doubt, len(x), NEAR_KINK)
         node = AutogradNode(constants, own=frozenset([1, 2]))
         u, s, *found = node(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)
@@ -107,10 +105,63 @@ class _Site(Batched):
     pinned: tuple[Tensor, Tensor]
     usable: Tensor  # items without a solution have zero derivatives
     accuracy: Tensor
+    shift: Tensor | None = None  # of w, to a vertex of the multipliers
+    factored: list[Sensitivity] = field(default_factory=list)  # left for the next solve
 
     def conditions(self, *tensors: Tensor) -> tuple[Tensor]:
         site = self.with_tensors(tensors)
-        return (conditions(site.model, site.metric, site.w, site.pinned),)
+        w = site.w if site.shift is None else site.w + site.shift
+        return (conditions(site.model, site.metric, w, site.pinned),)
+
+    def at_vertex(self, varied: list[int]) -> _Site:
+        """With a multiplier at which x has derivatives in the tensors `varied` of the model."""
+        skeleton, tensors = self.taken_apart()
+
+        def search(*plain: Tensor) -> list[Tensor]:
+            site = skeleton.with_tensors(plain)
+            found = []
+            for items in chunks(site.model, site.w):
+                part = site if items is None else site.select(items)
+                at = unpack(part.model, part.w)
+                perturbation = partial(part._perturbation, varied)
+                system, shift = to_vertex(part._system(len(at.x)), at, part.usable, perturbation)
+                found.append([*system.pinned, shift])
+            if items is None:
+                self.factored.append(system)
+            return [torch.cat(parts) for parts in zip(*found)]
+
+        u, s, shift = AutogradNode(search)(*(tensor.detach() for tensor in tensors))
+        return self.replace(pinned=(u, s), shift=shift)
+
+    def _perturbation(self, varied: list[int], system: Sensitivity) -> Tensor:
+        """∂R/∂θ dθ, for a random dθ of the tensors `varied`."""
+        site = self.replace(pinned=tuple(system.pinned))
+        tensors = site.tensors()
+        places = [1 + k for k in varied]
+        sizes = [tensors[k][0].numel() for k in places]
+        noise = random_like(self.w[:1], sum(sizes))[0].split(sizes)
+        tangents = []
+        for k, own in zip(places, noise):
+            size = tensors[k].nan_to_num(0, 0, 0).abs().mean()
+            tangents.append(
+                (size.where(size > 0, 1.0) * own).view_as(tensors[k][0]).expand_as(tensors[k])
+            )
+        with torch.no_grad():
+            return pushforward(site.conditions, tensors, places, tangents)[0]
+
+    def _system(self, count: int) -> Sensitivity:
+        # Only `vmap` changes the batch after `at_vertex`, by repeating it.
+        if self.factored and len((kept := self.factored.pop()).pinned[0]) == count:
+            return kept
+        pinned = [v.expand(count, -1) for v in self.pinned]  # vmap may leave them shared
+        return Sensitivity(self.model, self.metric, pinned, self.accuracy)
+
+    def on_piece(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the objective has the slopes of the piece that is differentiated."""
+        if self.shift is None:
+            return x, z
+        shift = unpack(self.model, self.shift)
+        return x + shift.x, z + shift.z
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         """(∂R/∂w)⁻¹ rhs, or the same with the transpose."""
@@ -126,8 +177,7 @@ class _Site(Batched):
         results = []
         for items in chunks(self.model, rhs):
             part, own = (self, rhs) if items is None else (self.select(items), rhs[items])
-            pinned = [v.expand(len(own), -1) for v in part.pinned]  # vmap may leave them shared
-            system = Sensitivity(part.model, part.metric, pinned, part.accuracy)
+            system = part._system(len(own))
             results.append(system.solve_transposed(own) if transposed else system.solve(own))
         return results[0] if len(results) == 1 else torch.cat(results)
 
@@ -155,7 +205,7 @@ class _Site(Batched):
             all_, moves = (torch.cat([x, y, z], -1), *others[:count]), others[count:]
             (push,) = pushforward(site.conditions, all_, places, moves)
             d = unpack(site.model, _InverseJacobian.apply(site, False, -push, *all_))
-            direct = x, z, *others[:thetas]
+            direct = *site.with_tensors(all_).on_piece(x, z), *others[:thetas]
             value = partial(_objective, site.model)
             (rise,) = pushforward(
                 value, direct, [0, 1, *(1 + k for k in places)], (d.x, d.z, *moves)
@@ -195,26 +245,35 @@ class _Solution(torch.autograd.Function):
         setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
+        may_be_degenerate = setting.moves_kinks(theta, wanted)
+        site = None
+        if may_be_degenerate and not setting.factors:
+            site = setting.site(x, y, z, status, residual, *theta).at_vertex(wanted)
         if incoming[3] is not None:
+            point = (x, z) if site is None else site.on_piece(x, z)
             direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))
             x_pull, z_pull, *totals = direct.reverse(
-                [x, z, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
+                [*point, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
             )
             pulls = [_sum(pulls[0], x_pull), pulls[1], _sum(pulls[2], z_pull)]
 
         is_left: Any = any(pull is not None for pull in pulls)
         if is_left and setting.factors and not torch.is_grad_enabled() and is_plain_autograd():
+            if may_be_degenerate:
+                mark_dependent(setting.model.with_tensors(theta), setting.factors, x)
             found, is_left = from_factors(
                 setting.model, theta, wanted, setting.factors, Iterate(x, y, z), pulls
             )
             totals = list(map(_sum, totals, found))
         if is_left is not False:
-            site = setting.site(x, y, z, status, residual, *theta)
+            site = site or setting.site(x, y, z, status, residual, *theta)
             whole = torch.cat(
                 [torch.zeros_like(v) if g is None else g for v, g in zip((x, y, z), pulls)], -1
             )
             if is_left is not True:
                 site, whole = site.select(is_left), whole[is_left]
+            if may_be_degenerate and setting.factors:
+                site = site.at_vertex(wanted)
             for k, gradient in zip(wanted, site.gradients(wanted, whole)):
                 if is_left is not True and len(theta[k]) > 1:
                     gradient = torch.zeros_like(theta[k]).index_copy_(0, is_left, gradient)
@@ -225,7 +284,10 @@ class _Solution(torch.autograd.Function):
     def jvp(ctx: Any, *given: Any) -> tuple[Tensor, ...]:
         saved, moving = ctx.saved_tensors, moving_arguments(given[1 + _KNOWN :])
         tangents = [given[1 + _KNOWN + k] for k in moving]
-        return ctx.setting.site(*saved).changes(Iterate(*saved[:3]), moving, tangents)
+        site = ctx.setting.site(*saved)
+        if ctx.setting.moves_kinks(saved[_KNOWN - 1 :], moving):
+            site = site.at_vertex(moving)
+        return site.changes(Iterate(*saved[:3]), moving, tangents)
 
 
 class _PlainSolution(torch.autograd.Function):

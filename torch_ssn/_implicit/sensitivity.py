@@ -7,12 +7,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core import dot, largest, norm, warn
+from .._core import dot, largest, norm
 from .._solver import Iterate, Metric, Model, NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from ..atoms._internal import traced
+from .doubts import warn_of_gradient
 
 _MAX_REFINEMENTS = 20
 _SLACK = 3  # the error that an iterative solve may leave, over the point's
+_INVERSE_ITERATIONS = 4
+_SETTLED = 1e-3  # a refinement that changes the solution by more than this is not the last
 _NULL = 1e-4  # a residual that a refinement changes by less than this lies outside J's range
 
 
@@ -51,21 +54,21 @@ class Sensitivity:
         self, model: Model, metric: Metric, pinned: Sequence[Tensor], accuracy: Tensor
     ) -> None:
         self.model, self.metric, self.accuracy = model, metric, accuracy
-        u, s = pinned
+        u, s = self.pinned = pinned
         one = torch.ones_like(u[:, :1])
         steps = Steps.of(metric, one)
         self.jacobians = ProxJacobians(
             steps, model.p.linearize(u, steps.x)[1], model.g.linearize(s, steps.z)[1]
         )
-        tau = one * torch.finfo(u.dtype).eps ** 0.375
+        self.tau = torch.finfo(u.dtype).eps ** 0.375
+        tau = one * self.tau
         self.system = NewtonSystem(model, metric, self.jacobians, 1 / (1 + tau), tau)
 
     def solve(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻¹ rhs."""
-        r, steps = unpack(self.model, rhs), self.jacobians.steps
-        lag = steps.x * r.x
-        y = r.y - self.model.K.forward(lag) + steps.z * r.z
-        d = self._refine(Vector(y, None if self.model.Q is None else lag, r.x, r.z))
+        r = unpack(self.model, rhs)
+        lag = None if self.model.Q is None else self.jacobians.steps.x * r.x
+        d = self._refine(Vector(self.row_residual(rhs), lag, r.x, r.z))
         return torch.cat([d.x, d.y, d.z], -1)
 
     def solve_transposed(self, rhs: Tensor) -> Tensor:
@@ -75,6 +78,61 @@ class Sensitivity:
         d = self._refine(Vector(-r.y, lag, r.x, r.z))
         du, ds = self._prox_arguments(d)
         return torch.cat([du, -d.y, ds], -1)
+
+    @property
+    def is_iterative(self) -> bool:
+        return self.system.solver.name == "cg"
+
+    def row_residual(self, rhs: Tensor) -> Tensor:
+        """The change of KX − Z that goes with a change `rhs` of R."""
+        r, steps = unpack(self.model, rhs), self.jacobians.steps
+        return r.y - self.model.K.forward(steps.x * r.x) + steps.z * r.z
+
+    def null_multiplier(self, rows: Tensor) -> Tensor | None:
+        """The dy in J's null space that is nearest to a residual of the `rows`, in the metric.
+
+        It is 0 for an item that has none, and None if no item has. τ(J + τ)⁻¹ keeps the null space
+        and shrinks the rest, so this is inverse iteration.
+        """
+        root = self.metric.roots()[1]
+        x = torch.zeros_like(self.pinned[0])
+        F = Vector(rows, None if self.model.Q is None else x, x, torch.zeros_like(rows))
+        least = min(100 * self.tau, 1e-2) * norm(rows / root)
+        for iteration in range(_INVERSE_ITERATIONS):
+            before = norm(F.y / root)
+            dy = self.system.step(F, F.v, self.tau**2 * before).y * -self.tau
+            size = norm(dy * root)
+            if iteration == 0 and not (size > least).any():
+                return None
+            F = F.replace(y=dy * self.metric.z)
+        is_null = (size > least) & (size > (1 - 10 * self.tau) * before)
+        return dy.where(is_null, 0.0) if is_null.any() else None
+
+    def held_moves(self, dy: Tensor) -> tuple[Tensor, Tensor]:
+        """The changes of the proxes' arguments for a null vector, cleared of its rounding."""
+        steps = self.jacobians.steps
+        du = steps.x * self.model.K.adjoint(dy)
+        ds = -steps.z * dy
+        D, G = (
+            jacobian.map(lambda d: (d < self.tau).to(d.dtype))
+            for jacobian in (self.jacobians.D, self.jacobians.G)
+        )
+        return D.apply(du), G.apply(ds)
+
+    def moved(self, dy: Tensor) -> Sensitivity:
+        """At the multiplier y + dy, for a null vector."""
+        pinned = [own + move for own, move in zip(self.pinned, self.held_moves(dy))]
+        return Sensitivity(self.model, self.metric, pinned, self.accuracy)
+
+    def proxes(self, du: Tensor | float = 0.0, ds: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """X and Z, after these changes of their arguments."""
+        (u, s), steps = self.pinned, self.jacobians.steps
+        return self.model.p.prox(u + du, steps.x), self.model.g.prox(s + ds, steps.z)
+
+    def free_dimensions(self) -> Tensor:
+        """The traces of the two Jacobians together, (B, 1)."""
+        D, G = self.jacobians.D, self.jacobians.G
+        return D.diagonal().sum(-1, keepdim=True) + G.diagonal().sum(-1, keepdim=True)
 
     def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
         steps = self.jacobians.steps
@@ -105,7 +163,8 @@ class Sensitivity:
         scale = largest(residual)
         residual = (residual / scale).nan_to_num(0.0, 0.0, 0.0)
         first = size = norm(residual)
-        target = least = first * (self.accuracy / 1000).clamp_min(100 * torch.finfo(size.dtype).eps)
+        rounding = 100 * torch.finfo(size.dtype).eps * first
+        target = least = (first * self.accuracy / 1000).maximum(rounding)
         units = torch.cat([w.expand_as(part) for w, part in zip(weights, rhs.tensors())], -1)
         solution, active = torch.zeros_like(residual), size > 0
         history: list[tuple[Tensor, Tensor]] = []
@@ -125,19 +184,19 @@ class Sensitivity:
             length = dot(residual, image)
             solution.addcmul_(length, direction)
             before, size = size, norm(residual.addcmul_(length, image, value=-1))
-            if self.system.solver.name == "cg":
-                # Digits are dear. The last correction shows how much the rest would change.
-                change = norm(length * direction / units) / norm(solution / units)
+            # The last correction shows how much the rest would change.
+            change = norm(length * direction / units) / norm(solution / units)
+            has_stalled = (size > before / 2) & (size < self.accuracy * first)
+            if self.is_iterative:  # digits are dear
                 enough = (_SLACK * self.accuracy * before / change).fmin(self.accuracy * first)
                 target = enough.fmax(least)
-            has_stalled = (size > before / 2) & (size < self.accuracy * first)
-            active = active & (size > target) & ~has_stalled
+                active = active & (size > target) & ~has_stalled
+            else:  # a small residual can stand for much of the solution, where J is small
+                is_moving = (change > _SETTLED) & (size > rounding)
+                active = active & ((size > target) & ~has_stalled | is_moving)
             if not active.any():
                 break
-        if inaccurate := int((size > 100 * first * self.accuracy.clamp_min(1e-6)).sum()):
-            warn(
-                f"the gradient of {inaccurate} of {len(size)} items may be inaccurate: the "
-                "solution is not unique or not differentiable there. A small ridge term helps."
-            )
+        is_inaccurate = size > 100 * first * self.accuracy.clamp_min(1e-6)
+        warn_of_gradient(int(is_inaccurate.sum()), len(size))
         # Multiplying by the scale also passes on an inf or a NaN that came in.
         return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))

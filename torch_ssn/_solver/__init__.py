@@ -13,10 +13,10 @@ from .forms import (
     used_submatrix,
 )
 from .loop import minimize
-from .model import Iterate, Model, Task
+from .model import Iterate, Model, Task, row_operators
 from .outcome import Outcome
 from .resources import chunks, matrix_free_patience, mixing_for
-from .scaling import Metric, lengthened, metric_for
+from .scaling import Metric, metric_at_solution
 from .settings import SETTING_NAMES, Settings, check_keywords, precision
 from .thresholds import SUBMATRIX_SHARE
 from .trace import TRACE_HEADER, StageRecord
@@ -45,13 +45,13 @@ __all__ = [
     "apply_Q",
     "check_keywords",
     "chunks",
-    "lengthened",
     "matrix_free_patience",
-    "metric_for",
+    "metric_at_solution",
     "minimize",
     "mixing_for",
     "precision",
     "present",
+    "row_operators",
     "slopes_of",
     "used_submatrix",
 ]

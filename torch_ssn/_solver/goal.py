@@ -26,6 +26,8 @@ class Goal:
     """The setting of that name."""
     rounding: float = 0.0
     """The relative rounding error of the data as they were given."""
+    cancelled: float = 1e-4
+    """Where large forces cancel, the least share of them that an error is compared with."""
     verify: bool = True
     """If not, a digit or two will do, and the answer need not be tested."""
     start: Start = Start.UNKNOWN

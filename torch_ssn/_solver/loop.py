@@ -15,7 +15,7 @@ from .goal import Goal
 from .model import Task
 from .outcome import RUNNING, Outcome
 from .plan import TEST_ONLY, plan, steps
-from .refinement import refined_near_kinks
+from .refinement import refined_near_kinks, refined_under_cancellation
 from .resources import chunks, matrix_free_patience, unpacked, worth_keeping
 from .runner import Runner
 from .settings import Settings
@@ -73,12 +73,15 @@ def _solve_chunk(
 ) -> Outcome:
     before = budget.steps_taken
     found = solve(task, goal, budget, trace)
-    if not for_gradient or found.is_exact:
+    if found.is_exact:
         return found
 
     def solve_again(attempt: int, part: Task, finer: Goal) -> Outcome:
         return solve(part, finer, budget, trace.within(attempt, "refinement"))
 
+    found = refined_under_cancellation(task, found, goal, budget, solve_again)
+    if not for_gradient:
+        return found
     return refined_near_kinks(task, found, goal, budget, budget.steps_taken - before, solve_again)
 
 

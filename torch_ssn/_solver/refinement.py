@@ -1,8 +1,9 @@
-"""Solving beyond the tolerance where a point may lie across a kink, for its gradient's sake."""
+"""Solving beyond the tolerance: where huge forces cancel, and near a kink for a gradient's sake."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,11 +15,54 @@ from .model import Task
 from .outcome import Outcome
 from .resources import allowance_to_refine
 from .thresholds import FURTHER
-from .verify import gradient_error
+from .verify import ABOVE_DECIDING, cancellation, counted_share, gradient_error, judge
 
 _LEAST_ERROR = 10  # of a point, over its residual; each step that was needed adds one
 _ALLOWED = 100.0  # the error of a gradient, over tol
+_HARMLESS = 10.0  # the residual, over tol, that cancelling forces may hide
 _EXACT = 0.575  # a power of eps, 1e-9 in float64: a point this near a kink lies at it
+
+
+def refined_under_cancellation(
+    task: Task,
+    found: Outcome,
+    goal: Goal,
+    budget: Budget,
+    solve: Callable[[int, Task, Goal], Outcome],
+) -> Outcome:
+    """`found`, with the items solved further in which the test's share of the forces hides an error.
+
+    One that stays far off is INACCURATE if the data show the cancellation. The multipliers alone
+    cannot, since those of a linear program with many solutions look the same.
+    """
+    finer = replace(goal.without(*CERTIFICATE_DRIVERS), cancelled=0.0)
+    share = counted_share(task.model, goal, task.like.dtype)
+    if counted_share(task.model, finer, task.like.dtype) == share:
+        return found
+    suspected, certain = cancellation(task.model, found.iterate)
+    is_hidden = (found.status == Status.SOLVED) & (share * suspected > ABOVE_DECIDING)
+    items = is_hidden[:, 0].nonzero()[:, 0]
+    if not len(items):
+        return found
+    part = task.select(items)
+    residual = judge(part.model, part.like, found.iterate.select(items), None, None, finer).residual
+    is_open = residual[:, 0] > _HARMLESS * goal.tol
+    items = items[is_open]
+    if not len(items):
+        return found
+
+    old = found.select(items).replace(residual=residual[is_open])
+    with budget.restricted(*allowance_to_refine(found, budget.steps_taken)):
+        new = solve(len(FURTHER), task.select(items).replace(start=old.iterate), finer)
+    is_better = (new.residual < old.residual) & (new.status < Status.INFEASIBLE)
+    new = new.where(is_better, old).replace(iterations=old.iterations + new.iterations)
+    has_failed = (new.residual > _HARMLESS * goal.tol) & (share * certain[items] > ABOVE_DECIDING)
+    new.status = old.status.masked_fill(has_failed, Status.INACCURATE)
+    new.residual = new.residual.where(has_failed, new.residual.minimum(found.residual[items]))
+    for factor in found.factors:
+        factor.mark_stale((task.like > 0).index_copy_(0, items, is_better))
+    refined = found.updated(items, new)
+    return refined.replace(statuses=frozenset(refined.status[:, 0].tolist()))
 
 
 def refined_near_kinks(

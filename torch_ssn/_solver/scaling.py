@@ -72,6 +72,8 @@ class Units(Batched):
     dual: Sizes
     least_length: Tensor  # below these, a solution may be taken to vanish
     least_force: Tensor
+    weakest_term: Tensor  # the largest slope of the flattest term that is not smooth; NaN if none
+    typical_curvature: Tensor  # of the entries that have any; NaN if none
 
 
 def units_of(model: Model, like: Tensor) -> Units:
@@ -101,11 +103,14 @@ def _units(model: Model, like: Tensor) -> Units:
     primal = Sizes.of(lengths)
     if model.c is not None:
         primal = primal.or_else(Sizes.of(costs / bend))
-    slopes = [costs, bend * primal.typical * primal.known]
+    slopes = [costs]
     for atom, at, own in zip(
         (model.p, model.g), *(v.split_with_sizes((n, m), -1) for v in (anchors, root))
     ):
         slopes += _slopes(atom, at, own, primal.typical)
+    steepest = join([largest(part) for part in slopes], (1,) * len(slopes))
+    weakest_term = reduce(torch.fmin, steepest.masked_fill_(steepest == 0, math.nan).split(1, -1))
+    slopes.append(bend * primal.typical * primal.known)
     dual = Sizes.of(join(slopes, tuple(part.shape[-1] for part in slopes)))
     # Without data, 1 is as good a size as any only if the problem has no scale of its own.
     leaves = [*leaves_of(model.p), *leaves_of(model.g)]
@@ -120,7 +125,19 @@ def _units(model: Model, like: Tensor) -> Units:
         )
         for sizes, is_free in ((primal, is_conic), (dual, has_no_cost))
     )
-    return Units(root, anchors, curvature, primal, dual, *floors)
+    least_length, least_force = floors
+    typical_curvature = typical(curvature * unit[:, :n])
+    return Units(
+        root,
+        anchors,
+        curvature,
+        primal,
+        dual,
+        least_length,
+        least_force,
+        weakest_term,
+        typical_curvature,
+    )
 
 
 def _equilibrated(model: Model, squares: Operator, like: Tensor) -> Tensor:
@@ -222,8 +239,47 @@ def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
     )
 
 
-def lengthened(model: Model, metric: Metric, at: Iterate) -> Metric:
-    """For solves at the solution, where a step shared with a large column would swamp the small."""
+def metric_at_solution(model: Model, at: Iterate) -> Metric:
+    """For derivatives, in which every entry counts, whatever its size beside the others."""
+    metric = metric_for(model, torch.zeros_like(at.x[:, :1]), at)
+    return _lengthened(model, _fitted_to_curvature(model, metric, at), at)
+
+
+def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
+    """With longer steps on rows such as −log z, whose curvature only the point shows.
+
+    Under a step far below 1/curvature the Jacobian of the prox is 1 but for rounding, and the
+    curvature is lost. The steps in x follow those of their rows.
+    """
+    parts, sizes = parts_of(model.g)
+    if not any(map(_is_curved_entrywise, parts)):
+        return metric
+    old = metric.z.expand_as(at.z)
+    steps = []
+    for part, z, y, step in zip(parts, *(split(v, sizes) for v in (at.z, at.y, old))):
+        for _ in range(2 * _is_curved_entrywise(part)):  # the first estimate may be rough
+            slope = part.linearize(z - step * y, step)[1].diagonal()  # 1/(1 + step · curvature)
+            growth = slope / (1 - slope).clamp_min(torch.finfo(z.dtype).eps)
+            step = torch.where(growth > _SPREAD, step * growth, step)
+        steps.append(step)
+    new = torch.cat(steps, -1)
+
+    squares = model.K.squared(at.x[:, :1])
+    curvature = units_of(model, at.x[:, :1]).curvature
+    before, after = (squares.adjoint(z.reciprocal()).maximum(curvature) for z in (old, new))
+    growth = (model.p.tie(before) / model.p.tie(after)).nan_to_num_(1.0, 1.0)
+    return metric.replace(x=metric.x * growth, z=new)
+
+
+def _is_curved_entrywise(atom: Atom) -> bool:
+    """Whether it is separable, with a curvature that is positive but has no bound."""
+    leaf = leaves_of(atom)[0]
+    is_flat = leaf.indicator or leaf.as_kink() is not None
+    return atom.separable and not is_flat and atom.curvature() is None
+
+
+def _lengthened(model: Model, metric: Metric, at: Iterate) -> Metric:
+    """A step that is shared with a large column would swamp the small ones."""
     if model.p.separable:
         return metric
     weights = metric.z.reciprocal().expand(-1, model.K.size[0])

@@ -1,6 +1,14 @@
 """What may be claimed of a point: optimality, certificates, and its distance to a kink."""
 
+from .cancellation import ABOVE_DECIDING, cancellation, counted_share
 from .kinks import gradient_error
 from .optimality import judge, judge_bounds
 
-__all__ = ["gradient_error", "judge", "judge_bounds"]
+__all__ = [
+    "ABOVE_DECIDING",
+    "cancellation",
+    "counted_share",
+    "gradient_error",
+    "judge",
+    "judge_bounds",
+]

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..._core import norm, random_like
 from ..forms import PenalisedFantope, Submatrix, used_submatrix
 from ..model import Iterate, Model
-from ..scaling import lengthened, metric_for
+from ..scaling import metric_at_solution
 
 
 def gradient_error(model: Model, at: Iterate, radius: Tensor, tol: float) -> Tensor:
@@ -22,7 +22,7 @@ def gradient_error(model: Model, at: Iterate, radius: Tensor, tol: float) -> Ten
         part = Submatrix(used_submatrix(model, at.x, at.z, tol), model.p.shape[-1])
         model = part.model(model)
         at = part.point(at)
-    metric = lengthened(model, metric_for(model, torch.zeros_like(radius), at), at)
+    metric = metric_at_solution(model, at)
     x_root, z_root = metric.roots()
     size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)) / sum(model.K.size) ** 0.5
     first_differences = []

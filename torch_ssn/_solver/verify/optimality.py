@@ -22,6 +22,7 @@ from ..model import Iterate, Model
 from ..outcome import RUNNING, Outcome
 from ..scaling import Sizes, Units, units_of
 from ..working_sets import relevant_columns
+from .cancellation import ABOVE_DECIDING, counted_share, deciding_force
 from .certificates import certificates
 
 # Terms may cancel, as under an offset, so only this share of their sizes counts as an entry's own.
@@ -97,6 +98,7 @@ class _Test:
         self.rounding = min(self.noise / goal.tol, 1.0)
         self.blur = max(self.noise, min(goal.rounding, goal.tol))  # of the data as they were given
         self.cancelled = max(_CANCELLED, self.rounding)
+        self.share = counted_share(model, goal, at.x.dtype)
         self.image, self.pull = model.K.forward(at.x), model.K.adjoint(at.y)
         self.bend = None if model.Q is None else model.Q.forward(at.x)
         for force in (self.bend, model.c):
@@ -129,7 +131,7 @@ class _Test:
 
     def _bare_sizes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Lower bounds on `_sizes`."""
-        self.row_terms, force = self.image.abs(), self.pull.abs()
+        self.row_terms, force = self.image.abs(), self.pull.abs().mul_(self.share)
         for part in (self.bend, self.model.c):
             if part is not None:
                 force.add_(
@@ -139,7 +141,7 @@ class _Test:
             self.x.abs().mul_(self.cancelled),
             force,
             self.cancelled * self.row_terms,
-            self.y.abs(),
+            self.y.abs().mul_(self.share),
         )
 
     def _measure_terms(self) -> None:
@@ -196,7 +198,17 @@ class _Test:
             (length * x_root).fmin(seen.rsqrt()).add_(x_own).add_(x.abs(), alpha=self.cancelled)
         )
         reach = squares.forward(p.tie(force).expand_as(x).pow(-2)).relu().rsqrt()
-        return x_size, force, z_size, y_size + (push / z_root).fmin(reach)
+        y_size += (push / z_root).fmin(reach)
+        if self.share < 1:
+            point, subgradient = torch.cat([x, self.image], -1), torch.cat([self.pull, -self.y], -1)
+            deciding = deciding_force(model, units, point, subgradient, length)
+            # Multipliers above all the data, as where their set is unbounded, are no such forces.
+            deciding *= (push / units.dual.most).clamp_min_(1.0)
+            most = (ABOVE_DECIDING * deciding).fmax(self.share * push)
+            terms = self.column_terms + self.pull.abs()
+            force = force.minimum((most / x_root).add_(terms, alpha=self.share))
+            y_size = y_size.minimum((most / z_root).add_(self.y.abs(), alpha=self.share))
+        return x_size, force, z_size, y_size
 
     def _typical(self, entries: Tensor, data: Sizes, least: Tensor) -> Tensor:
         size = norm(entries) / entries.shape[-1] ** 0.5

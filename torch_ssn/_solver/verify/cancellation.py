@@ -1,0 +1,87 @@
+"""The size of the forces that decide x, where far larger ones cancel.
+
+An offset on all the costs of a simplex is taken up by one multiplier, and two clashing penalties by
+each other. Neither moves x, but an error that is small beside them does. Sizes here are in the
+equilibrated units of `Units`.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._core import largest, norm, split
+from ...atoms import Atom
+from ...atoms._internal import Smoothable, leaves_of, parts_of
+from ..goal import Goal
+from ..model import Iterate, Model
+from ..scaling import Units, units_of
+
+ABOVE_DECIDING = 30.0  # the most that a force counts for, beside those that decide x
+_ATTAINABLE = 1000  # the relative error that a method can reach, in units of eps
+_PROBE = 1e-3  # the length of a probing step, over a typical entry
+
+
+def counted_share(model: Model, goal: Goal, dtype: torch.dtype) -> float:
+    """The least share of its terms that the error in a force is compared with."""
+    if model.c is None and not model.p.indicator and model.g.curvature() is not None:
+        return 1.0  # a smooth fit under a penalty, whose slope is the measure of each entry
+    return min(max(goal.cancelled, _ATTAINABLE * torch.finfo(dtype).eps / goal.tol), 1.0)
+
+
+def cancellation(model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
+    """The largest force over `deciding_force`, and over the part of that which the data show."""
+    units = units_of(model, at.x[:, :1])
+    point = torch.cat([at.x, at.z], -1)
+    subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
+    length = norm(point / units.root) / point.shape[-1] ** 0.5
+    length = length.where(length > 0, units.primal.typical)
+    strongest = largest(subgradient * units.root).minimum(units.dual.most)
+    deciding = deciding_force(model, units, point, subgradient, length)
+    weakest = _weakest(units, length)
+    # Multipliers that vanish to rounding leave x free, and show no cancellation.
+    is_resolved = deciding > _ATTAINABLE * torch.finfo(deciding.dtype).eps * strongest
+    return strongest / deciding.where(is_resolved, weakest), strongest / weakest
+
+
+def deciding_force(
+    model: Model, units: Units, point: Tensor, subgradient: Tensor, length: Tensor
+) -> Tensor:
+    """The least of three sizes, (B, 1), for a `point` (x, Kx) whose typical entry is `length`.
+
+    They are the weakest term of the objective, the change of its gradient over that length, and the
+    median multiplier of the n kinks and sides that fix x. No equality counts among those, since it
+    takes up any force.
+    """
+    n = model.K.size[1]
+    parts, sizes = zip(parts_of(model.p), parts_of(model.g))
+    blocks = (split(v, sizes[0] + sizes[1]) for v in (point, subgradient, units.root))
+    forces = [_tangential(*own, length) for own in zip(parts[0] + parts[1], *blocks)]
+    held = torch.cat(forces, -1)
+    held[:, :n] += length * units.curvature * units.root[:, :n].square()
+    # With half of the equalities at the top and half at the bottom, they leave the median alone.
+    is_equality = held.isinf()
+    held.masked_fill_(is_equality & (is_equality.cumsum(-1) % 2 == 0), 0.0)
+    median = held.topk(n // 2 + 1, sorted=False).values.amin(-1, keepdim=True)
+    return median.fmin(_weakest(units, length))
+
+
+def _weakest(units: Units, length: Tensor) -> Tensor:
+    return units.weakest_term.fmin(length * units.typical_curvature)
+
+
+def _tangential(atom: Atom, v: Tensor, force: Tensor, root: Tensor, length: Tensor) -> Tensor:
+    """The size of `force` within the affine hull of the domain; inf for an equality."""
+    if atom.curvature() is not None:
+        return torch.zeros_like(force)
+    if (box := atom.as_box()) is not None:
+        return (force * root).abs_().masked_fill_(box[0] == box[1], math.inf)
+    is_cone = isinstance(leaves_of(atom)[0], Smoothable)
+    if atom.indicator and not (atom.separable or atom.costly or is_cone):
+        # A projection does not see the part of its argument that is normal to the hull.
+        step = (_PROBE * length * root.mean(-1, True) / largest(force)).nan_to_num_(0.0, 0.0)
+        ahead, behind = (atom.prox(v + k * step * force, torch.ones_like(step)) for k in (1, -1))
+        force = ((ahead - behind) / step).nan_to_num_(0.0)
+    return atom.tie(force.abs() * root).expand_as(force)
