@@ -26,6 +26,7 @@ import planted_programs
 import planted_regression
 import pytest
 from planted import Plan
+from support import seed_range
 
 from torch_ssn import Status
 
@@ -96,11 +97,6 @@ def test_right_or_not_solved(model, seed):
     if verdict == UNSOLVED and (model, seed) in TOO_HARD:
         pytest.xfail(report)
     assert verdict != UNSOLVED, report
-
-
-def seed_range(text):
-    first, _, end = text.partition(":")
-    return range(int(first), int(end or int(first) + 1))
 
 
 def main():

@@ -24,8 +24,8 @@ from .._core import (
 )
 from .._solver import (
     SUBMATRIX_SHARE,
-    ActiveSetFactor,
     Iterate,
+    KeptFactor,
     Metric,
     Model,
     Outcome,
@@ -38,7 +38,7 @@ from .._solver import (
     used_submatrix,
 )
 from .degeneracy import mark_dependent, moves_kinks, to_vertex
-from .doubts import NEAR_KINK, warn_of_gradient
+from .doubts import warn_of_nearby_kink
 from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
 from .support import solve_on_support
@@ -72,7 +72,7 @@ def _used_submatrix(model: Model, outcome: Outcome, tol: float) -> Submatrix | N
 class _Setting:
     model: Model  # a skeleton
     tol: float
-    factors: list[ActiveSetFactor]
+    factors: list[KeptFactor]
     in_doubt: int
 
     def moves_kinks(self, theta: Sequence[Tensor], varied: list[int]) -> bool:
@@ -87,7 +87,7 @@ class _Setting:
             steps = Steps.of(metric, x.new_ones(1, 1))
             return [*arguments_at(model, steps, at), *metric.tensors()]
 
-        warn_of_gradient(self.in_doubt, len(x), NEAR_KINK)
+        warn_of_nearby_kink(self.in_doubt, len(x))
         node = AutogradNode(constants, own=frozenset([1, 2]))
         u, s, *found = node(*(t.detach() for t in (x, y, z, *theta)))
         accuracy = residual.nan_to_num(1.0).clamp(min(self.tol, 1e-4), 1e-4)

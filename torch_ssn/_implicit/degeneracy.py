@@ -1,7 +1,7 @@
 """Choosing the multiplier to differentiate at, where it is not unique.
 
-When a constraint holds x on a kink, both keep x fixed, and J dw = −∂R/∂θ dθ has no solution for a dθ
-that moves one of them. The multiplier then jumps along the null space of J until a kink or an
+When a constraint holds x on a kink, both keep x fixed, and J dw = −∂R/∂θ dθ has no solution for a
+dθ that moves one of them. The multiplier then jumps along the null space of J until a kink or an
 inequality lets go. So it is moved to a vertex of its set, as in the crossover of a linear program,
 where J is that of a piece that meets the solution. Dependent equalities never let go, and need not.
 """
@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from .._core import largest, norm, random_like
-from .._solver import ActiveSetFactor, Dual, Iterate, Model, QuadraticProgram, row_operators
+from .._solver import ActiveSetFactor, Iterate, KeptFactor, Model, QuadraticProgram, row_operators
 from ..atoms._internal import leaves_of, parts_of
-from .doubts import DEGENERATE, warn_of_gradient
+from .doubts import warn_of_degeneracy
 from .sensitivity import Sensitivity, unpack
 
 _MOST_PIVOTS = 100  # each costs a factorisation
@@ -46,13 +46,13 @@ def moves_kinks(model: Model, varied: Sequence[Tensor]) -> bool:
     return not set(map(id, placing)).isdisjoint(map(id, varied))
 
 
-def mark_dependent(model: Model, factors: list[ActiveSetFactor], like: Tensor) -> None:
+def mark_dependent(model: Model, factors: list[KeptFactor], like: Tensor) -> None:
     """Mark as stale the items in which an active inequality depends on the other active rows."""
-    lower, upper = QuadraticProgram(model).sides(like)
-    is_inequality = lower < upper
     for factor in factors:
-        assert isinstance(factor.reduced, Dual)
-        own = is_inequality
+        if not isinstance(factor, ActiveSetFactor):  # a kernel keeps its active rows independent
+            continue
+        lower, upper = QuadraticProgram(model).sides(like)
+        own = lower < upper
         if factor.items is not None and len(own) > 1:
             own = own[factor.items]
         probe = torch.arange(factor.mask.shape[-1], dtype=like.dtype, device=like.device)
@@ -106,7 +106,7 @@ def to_vertex(
     is_stuck |= is_open
     if is_stuck.any() and (jump := _jump(system, perturbation)) is not None:
         count = int((is_stuck & jump.any(-1, keepdim=True)).sum())
-        warn_of_gradient(count, len(size), DEGENERATE)
+        warn_of_degeneracy(count, len(size))
     # Just past the kinks that let go, the objective has the slopes of that piece.
     for own, prox, old in zip((change.x, change.z), system.proxes(), (at.x, at.z)):
         own.copy_(torch.where(has_moved, prox - old, 0.0))

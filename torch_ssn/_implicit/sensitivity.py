@@ -10,7 +10,7 @@ from torch import Tensor
 from .._core import dot, largest, norm
 from .._solver import Iterate, Metric, Model, NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from ..atoms._internal import traced
-from .doubts import warn_of_gradient
+from .doubts import warn_of_ambiguity
 
 _MAX_REFINEMENTS = 20
 _SLACK = 3  # the error that an iterative solve may leave, over the point's
@@ -197,6 +197,6 @@ class Sensitivity:
             if not active.any():
                 break
         is_inaccurate = size > 100 * first * self.accuracy.clamp_min(1e-6)
-        warn_of_gradient(int(is_inaccurate.sum()), len(size))
+        warn_of_ambiguity(int(is_inaccurate.sum()), len(size))
         # Multiplying by the scale also passes on an inf or a NaN that came in.
         return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))

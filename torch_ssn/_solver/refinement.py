@@ -30,7 +30,7 @@ def refined_under_cancellation(
     budget: Budget,
     solve: Callable[[int, Task, Goal], Outcome],
 ) -> Outcome:
-    """`found`, with the items solved further in which the test's share of the forces hides an error.
+    """`found`, with the items solved further in which cancelling forces hide an error.
 
     One that stays far off is INACCURATE if the data show the cancellation. The multipliers alone
     cannot, since those of a linear program with many solutions look the same.
