@@ -1,7 +1,7 @@
 """Random compositions of atoms, operators, constraints and batch shapes.
 
 Half of the `Program`s have integer data, which puts solutions on kinks, and some have no solution.
-Their answers are compared with CVXPY's, and their gradients with finite differences. For a long run:
+Answers are compared with CVXPY's, and gradients with finite differences. For a long run:
 
     PYTHONPATH=tests/helpers python tests/robustness/test_properties.py --seeds 0:2000 [-v]
 """

@@ -2,6 +2,7 @@
 
 from .equation import NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from .forms import (
+    ActiveSetFactor,
     Dual,
     KeptFactor,
     PenalisedFantope,
@@ -24,6 +25,7 @@ from .thresholds import SUBMATRIX_SHARE
 from .trace import TRACE_HEADER, StageRecord
 
 __all__ = [
+    "ActiveSetFactor",
     "DenseKernel",
     "Dual",
     "Iterate",
