@@ -37,7 +37,7 @@ from .._solver import (
     metric_at_solution,
     used_submatrix,
 )
-from .degeneracy import mark_dependent, moves_kinks, to_vertex
+from .degeneracy import mark_degenerate, moves_kinks, on_one_piece
 from .doubts import warn_of_nearby_kink
 from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
@@ -75,9 +75,6 @@ class _Setting:
     factors: list[KeptFactor]
     in_doubt: int
 
-    def moves_kinks(self, theta: Sequence[Tensor], varied: list[int]) -> bool:
-        return moves_kinks(self.model.with_tensors(theta), [theta[k] for k in varied])
-
     def site(
         self, x: Tensor, y: Tensor, z: Tensor, status: Tensor, residual: Tensor, *theta: Tensor
     ) -> _Site:
@@ -113,9 +110,12 @@ class _Site(Batched):
         w = site.w if site.shift is None else site.w + site.shift
         return (conditions(site.model, site.metric, w, site.pinned),)
 
-    def at_vertex(self, varied: list[int]) -> _Site:
+    def on_one_piece(self, varied: list[int]) -> _Site:
         """With a multiplier at which x has derivatives in the tensors `varied` of the model."""
+        if self.model.g.curvature() is not None:  # there is only one
+            return self
         skeleton, tensors = self.taken_apart()
+        is_moved = moves_kinks(self.model, [tensors[1 + k] for k in varied])
 
         def search(*plain: Tensor) -> list[Tensor]:
             site = skeleton.with_tensors(plain)
@@ -123,8 +123,8 @@ class _Site(Batched):
             for items in chunks(site.model, site.w):
                 part = site if items is None else site.select(items)
                 at = unpack(part.model, part.w)
-                perturbation = partial(part._perturbation, varied)
-                system, shift = to_vertex(part._system(len(at.x)), at, part.usable, perturbation)
+                perturbation = partial(part._perturbation, varied) if is_moved else None
+                system, shift = on_one_piece(part._system(len(at.x)), at, part.usable, perturbation)
                 found.append([*system.pinned, shift])
             if items is None:
                 self.factored.append(system)
@@ -150,13 +150,13 @@ class _Site(Batched):
             return pushforward(site.conditions, tensors, places, tangents)[0]
 
     def _system(self, count: int) -> Sensitivity:
-        # Only `vmap` changes the batch after `at_vertex`, by repeating it.
+        # Only `vmap` changes the batch after `on_one_piece`, by repeating it.
         if self.factored and len((kept := self.factored.pop()).pinned[0]) == count:
             return kept
         pinned = [v.expand(count, -1) for v in self.pinned]  # vmap may leave them shared
         return Sensitivity(self.model, self.metric, pinned, self.accuracy)
 
-    def on_piece(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    def shifted(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         """Where the objective has the slopes of the piece that is differentiated."""
         if self.shift is None:
             return x, z
@@ -205,7 +205,7 @@ class _Site(Batched):
             all_, moves = (torch.cat([x, y, z], -1), *others[:count]), others[count:]
             (push,) = pushforward(site.conditions, all_, places, moves)
             d = unpack(site.model, _InverseJacobian.apply(site, False, -push, *all_))
-            direct = *site.with_tensors(all_).on_piece(x, z), *others[:thetas]
+            direct = *site.with_tensors(all_).shifted(x, z), *others[:thetas]
             value = partial(_objective, site.model)
             (rise,) = pushforward(
                 value, direct, [0, 1, *(1 + k for k in places)], (d.x, d.z, *moves)
@@ -245,12 +245,11 @@ class _Solution(torch.autograd.Function):
         setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
-        may_be_degenerate = setting.moves_kinks(theta, wanted)
         site = None
-        if may_be_degenerate and not setting.factors:
-            site = setting.site(x, y, z, status, residual, *theta).at_vertex(wanted)
+        if not setting.factors and any(own is not None for own in incoming):
+            site = setting.site(x, y, z, status, residual, *theta).on_one_piece(wanted)
         if incoming[3] is not None:
-            point = (x, z) if site is None else site.on_piece(x, z)
+            point = (x, z) if site is None else site.shifted(x, z)
             direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))
             x_pull, z_pull, *totals = direct.reverse(
                 [*point, *theta], [0, 1, *(2 + k for k in wanted)], incoming[3]
@@ -259,8 +258,10 @@ class _Solution(torch.autograd.Function):
 
         is_left: Any = any(pull is not None for pull in pulls)
         if is_left and setting.factors and not torch.is_grad_enabled() and is_plain_autograd():
-            if may_be_degenerate:
-                mark_dependent(setting.model.with_tensors(theta), setting.factors, x)
+            if setting.factors[0].is_dual:
+                model = setting.model.with_tensors(theta)
+                is_moved = moves_kinks(model, [theta[k] for k in wanted])
+                mark_degenerate(model, setting.factors, Iterate(x, y, z), is_moved)
             found, is_left = from_factors(
                 setting.model, theta, wanted, setting.factors, Iterate(x, y, z), pulls
             )
@@ -272,8 +273,8 @@ class _Solution(torch.autograd.Function):
             )
             if is_left is not True:
                 site, whole = site.select(is_left), whole[is_left]
-            if may_be_degenerate and setting.factors:
-                site = site.at_vertex(wanted)
+            if setting.factors:
+                site = site.on_one_piece(wanted)
             for k, gradient in zip(wanted, site.gradients(wanted, whole)):
                 if is_left is not True and len(theta[k]) > 1:
                     gradient = torch.zeros_like(theta[k]).index_copy_(0, is_left, gradient)
@@ -284,9 +285,7 @@ class _Solution(torch.autograd.Function):
     def jvp(ctx: Any, *given: Any) -> tuple[Tensor, ...]:
         saved, moving = ctx.saved_tensors, moving_arguments(given[1 + _KNOWN :])
         tangents = [given[1 + _KNOWN + k] for k in moving]
-        site = ctx.setting.site(*saved)
-        if ctx.setting.moves_kinks(saved[_KNOWN - 1 :], moving):
-            site = site.at_vertex(moving)
+        site = ctx.setting.site(*saved).on_one_piece(moving)
         return site.changes(Iterate(*saved[:3]), moving, tangents)
 
 

@@ -1,9 +1,12 @@
 """Choosing the multiplier to differentiate at, where it is not unique.
 
+At the edge of its set, several kinks may look about to let go which together cannot. So they are
+all held, as they are inside the set. That is a piece for every input that only exerts a force.
+
 When a constraint holds x on a kink, both keep x fixed, and J dw = −∂R/∂θ dθ has no solution for a
 dθ that moves one of them. The multiplier then jumps along the null space of J until a kink or an
-inequality lets go. So it is moved to a vertex of its set, as in the crossover of a linear program,
-where J is that of a piece that meets the solution. Dependent equalities never let go, and need not.
+inequality lets go. So it is moved to a vertex of its set, as in the crossover of a linear program.
+Dependent equalities never let go, and need not.
 """
 
 from __future__ import annotations
@@ -15,24 +18,35 @@ import torch
 from torch import Tensor
 
 from .._core import largest, norm, random_like
-from .._solver import ActiveSetFactor, Iterate, KeptFactor, Model, QuadraticProgram, row_operators
+from .._solver import (
+    ActiveSetFactor,
+    Dual,
+    Iterate,
+    KeptFactor,
+    Model,
+    QuadraticProgram,
+    row_operators,
+)
 from ..atoms._internal import leaves_of, parts_of
 from .doubts import warn_of_degeneracy
 from .sensitivity import Sensitivity, unpack
 
 _MOST_PIVOTS = 100  # each costs a factorisation
-# Powers of eps, relative to the point: the move that counts as letting go, and the longest ray.
-_RELEASED, _HORIZON = 0.45, -0.375
-_BISECTIONS = 30
+_MOST_IDLE = 6  # pivots that free nothing
+# Powers of eps, relative to the size of the point
+_TIED = 0.45  # 9e-8, the distance to a kink that counts as none
+_TIGHT = 0.575  # 1e-9, the same in an exact solution, and the noise that breaks ties
+_RELEASED = 0.78  # 6e-13, the move that counts as letting go
+_HORIZON = -0.375  # 7e5, the longest ray
+_BISECTIONS = 48
+_PROBES = 3  # where an atom couples its entries, one probe may miss a tie
+
+Perturbation = Callable[[Sensitivity], Tensor]
+"""∂R/∂θ dθ on the piece of a system, for a generic dθ."""
 
 
 def moves_kinks(model: Model, varied: Sequence[Tensor]) -> bool:
-    """Whether any of these tensors of the model places a constraint or a kink.
-
-    Without a row that is not smooth, the multiplier is unique, and the answer is no.
-    """
-    if model.g.curvature() is not None:
-        return False
+    """Whether any of these tensors of the model places a constraint or a kink."""
     atoms = list(parts_of(model.p)[0])
     placing: list[Tensor] = []
     for part, operator in zip(parts_of(model.g)[0], row_operators(model)):
@@ -46,80 +60,157 @@ def moves_kinks(model: Model, varied: Sequence[Tensor]) -> bool:
     return not set(map(id, placing)).isdisjoint(map(id, varied))
 
 
-def mark_dependent(model: Model, factors: list[KeptFactor], like: Tensor) -> None:
-    """Mark as stale the items in which an active inequality depends on the other active rows."""
-    for factor in factors:
-        if not isinstance(factor, ActiveSetFactor):  # a kernel keeps its active rows independent
-            continue
-        lower, upper = QuadraticProgram(model).sides(like)
-        own = lower < upper
-        if factor.items is not None and len(own) > 1:
-            own = own[factor.items]
-        probe = torch.arange(factor.mask.shape[-1], dtype=like.dtype, device=like.device)
-        # δ(H + δ)⁻¹ projects on the null space of H.
-        null = factor.spread(factor.solve(factor.mask * probe.square_().cos_()))
-        is_dependent = largest(null * own) > 1e-3 / factor.delta
-        stale = factor.is_stale
-        factor.is_stale = is_dependent if stale is None else is_dependent | stale
+def mark_degenerate(model: Model, factors: list[KeptFactor], at: Iterate, is_moved: bool) -> None:
+    """Mark as stale the items of a program whose active set may not be that of a piece.
 
-
-def to_vertex(
-    system: Sensitivity, at: Iterate, usable: Tensor, perturbation: Callable[[Sensitivity], Tensor]
-) -> tuple[Sensitivity, Tensor]:
-    """The system at a vertex of each item's multipliers, and the change of w that leads there.
-
-    `perturbation` gives ∂R/∂θ dθ for a generic dθ. Items for which that is in J's range stay.
+    Those have several tight inequalities without a multiplier or, if sides or rows are moved, an
+    active one that depends on the other active rows.
     """
-    model = system.model
+    for factor in factors:
+        if not (isinstance(factor, ActiveSetFactor) and isinstance(factor.reduced, Dual)):
+            continue
+        items, scale, w = factor.items, factor.reduced.scale, factor.w
+        m = factor.reduced.row_count
+        values = torch.cat([at.z[:, :m], at.x[:, : w.shape[-1] - m]], -1)
+        lower, upper, values = (
+            v if items is None or len(v) == 1 else v[items]
+            for v in (*QuadraticProgram(model).sides(at.x), values)
+        )
+        is_inequality = lower < upper
+        slack = (values - lower).minimum(upper - values).mul_(scale)
+        is_tight = slack <= torch.finfo(w.dtype).eps ** _TIGHT * largest(w)
+        is_degenerate = (is_tight & is_inequality & (w == 0)).sum(-1, keepdim=True) > 1
+        if is_moved:
+            probe = torch.arange(factor.mask.shape[-1], dtype=w.dtype, device=w.device)
+            # δ(H + δ)⁻¹ projects on the null space of H.
+            null = factor.spread(factor.solve(factor.mask * probe.square_().cos_()))
+            is_degenerate |= largest(null * is_inequality) > 1e-3 / factor.delta
+        stale = factor.is_stale
+        factor.is_stale = is_degenerate if stale is None else is_degenerate | stale
+
+
+def on_one_piece(
+    system: Sensitivity, at: Iterate, usable: Tensor, perturbation: Perturbation | None
+) -> tuple[Sensitivity, Tensor]:
+    """The system of a piece that meets the solution, and the change of w that leads there.
+
+    `perturbation` is None if no input that places a constraint or a kink is varied.
+    """
     shift = torch.cat([torch.zeros_like(v) for v in at.tensors()], -1)
     if system.is_iterative:  # a null vector would cost several times the gradient
         return system, shift
     x_root, z_root = system.metric.roots()
-    probe = random_like(at.y, at.y.shape[-1]) * z_root
+    size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
+    system = _with_ties_held(system, size)
+    if perturbation is not None:
+        system = _at_vertex(system, at, size, usable, perturbation, unpack(system.model, shift))
+    return system, shift
+
+
+def _with_ties_held(system: Sensitivity, size: Tensor) -> Sensitivity:
+    """With the entries that are about to leave a kink held on it, where they depend on others.
+
+    The mean of the subgradients on both sides of an edge lies inside the subdifferential, and it
+    differs from the one at the edge by the second difference of the prox.
+    """
+    model = system.model
+    if any(leaf.costly for leaf in (*leaves_of(model.p), *leaves_of(model.g))):
+        return system
+    m, n = model.K.size
+    length = torch.finfo(size.dtype).eps ** _TIED * size / (m + n) ** 0.5
+    roots = system.metric.roots()
+    moves = [torch.zeros_like(own) for own in system.pinned]
+    is_tied = torch.zeros_like(size, dtype=torch.bool)
+    for noise in random_like(size, _PROBES * (m + n)).chunk(_PROBES, -1):
+        noise = noise + noise.sign()
+        probes = [length * root * own for root, own in zip(roots, noise.split((n, m), -1))]
+        ahead, middle, behind = (
+            system.proxes(*(move + k * probe for move, probe in zip(moves, probes)))
+            for k in (1, 0, -1)
+        )
+        for move, root, first, centre, last in zip(moves, roots, ahead, middle, behind):
+            move += centre - (first + last) / 2
+            is_tied |= largest(move / root) > length / 100
+        if not is_tied.any():
+            return system
+        length = length / 2
+
+    # Where the multiplier is unique, either side of a tie is a piece, and the point knows best.
+    dy = system.moved(*moves).null_multiplier(_probe(system))
+    if dy is None:
+        return system
+    is_dependent = is_tied & dy.any(-1, keepdim=True)
+    return system.moved(*(move * is_dependent for move in moves))
+
+
+def _at_vertex(
+    system: Sensitivity,
+    at: Iterate,
+    size: Tensor,
+    usable: Tensor,
+    perturbation: Perturbation,
+    change: Iterate,
+) -> Sensitivity:
+    """Items for which the `perturbation` is in J's range stay. The others write their `change`."""
+    probe = _probe(system)
     dy = system.null_multiplier(probe)
     if dy is None or (jump := _jump(system, perturbation)) is None:
-        return system, shift
+        return system
 
+    z_root = system.metric.roots()[1]
     is_open = usable & jump.any(-1, keepdim=True)
-    is_stuck = torch.zeros_like(is_open)
+    idle = torch.zeros_like(size)
     has_moved = torch.zeros_like(is_open)
-    size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
-    change = unpack(model, shift)
     for pivot in range(_MOST_PIVOTS + 1):
         dy = dy * (is_open * size / norm(dy * z_root)).nan_to_num_(0.0, 0.0)
-        length = _ratio_test(system, dy, size)
-        is_open &= length != 0
+        sign = _bounded_side(system, dy, size)
+        is_open &= sign != 0
         if pivot == _MOST_PIVOTS or not is_open.any():
             break
+        if pivot == 0:  # two kinks that let go at once could free too much
+            system = system.moved(*system.held(*_noise(system, is_open * size)))
+        length = _ratio_test(system, sign * dy, size) * sign
         free = system.free_dimensions()
-        system = system.moved(length * dy)
+        system = system.moved(*system.held_moves(length * dy))
         change.y.addcmul_(length, dy)
         has_moved |= is_open
-        # On a curved edge, as of a group at 0, the next pivot may free nothing.
-        is_stuck |= is_open & (system.free_dimensions() < free + 0.5)
-        is_open &= ~is_stuck
+        # On a curved edge, as of a group at 0, no later pivot frees anything.
+        idle = torch.where(is_open & (system.free_dimensions() < free + 0.5), idle + 1, idle)
+        is_open &= idle < _MOST_IDLE
         dy = system.null_multiplier(probe)
         if dy is None:
             is_open.zero_()
             break
 
-    is_stuck |= is_open
+    is_stuck = is_open | (idle == _MOST_IDLE)
     if is_stuck.any() and (jump := _jump(system, perturbation)) is not None:
         count = int((is_stuck & jump.any(-1, keepdim=True)).sum())
         warn_of_degeneracy(count, len(size))
     # Just past the kinks that let go, the objective has the slopes of that piece.
     for own, prox, old in zip((change.x, change.z), system.proxes(), (at.x, at.z)):
         own.copy_(torch.where(has_moved, prox - old, 0.0))
-    return system, shift
+    return system
 
 
-def _jump(system: Sensitivity, perturbation: Callable[[Sensitivity], Tensor]) -> Tensor | None:
+def _probe(system: Sensitivity) -> Tensor:
+    rows = system.pinned[1]
+    return random_like(rows, rows.shape[-1]) * system.metric.roots()[1]
+
+
+def _jump(system: Sensitivity, perturbation: Perturbation) -> Tensor | None:
     return system.null_multiplier(system.row_residual(perturbation(system)))
 
 
-def _ratio_test(system: Sensitivity, dy: Tensor, size: Tensor) -> Tensor:
-    """The step along ±dy at which a prox first moves; 0 if none does on either side."""
-    eps = torch.finfo(dy.dtype).eps
+def _noise(system: Sensitivity, size: Tensor) -> list[Tensor]:
+    m, n = system.model.K.size
+    length = torch.finfo(size.dtype).eps ** _TIGHT * size / (m + n) ** 0.5
+    parts = random_like(size, m + n).split((n, m), -1)
+    return [length * root * own for root, own in zip(system.metric.roots(), parts)]
+
+
+def _release_test(system: Sensitivity, dy: Tensor, size: Tensor) -> Callable[[Tensor], Tensor]:
+    """Whether a step of some length along dy moves a prox."""
+    least = torch.finfo(dy.dtype).eps ** _RELEASED * size
     roots = system.metric.roots()
     start = system.proxes()
     du, ds = system.held_moves(dy)
@@ -127,17 +218,26 @@ def _ratio_test(system: Sensitivity, dy: Tensor, size: Tensor) -> Tensor:
     def lets_go(length: Tensor) -> Tensor:
         moved = system.proxes(length * du, length * ds)
         distances = (norm((new - old) / root) for new, old, root in zip(moved, start, roots))
-        return torch.hypot(*distances) > eps**_RELEASED * size
+        return torch.hypot(*distances) > least * length.abs().clamp_min(1.0)
 
-    horizon = torch.full_like(size, eps**_HORIZON)
-    sign = torch.where(lets_go(horizon), 1.0, -1.0 * lets_go(-horizon)).to(dy.dtype)
-    if not sign.any():
-        return sign
-    low = torch.full_like(size, math.log(eps))
-    high = horizon.log()
+    return lets_go
+
+
+def _bounded_side(system: Sensitivity, dy: Tensor, size: Tensor) -> Tensor:
+    """The sign of a ray along ±dy that leaves the multipliers' set; 0 if neither does."""
+    lets_go = _release_test(system, dy, size)
+    horizon = torch.full_like(size, torch.finfo(dy.dtype).eps ** _HORIZON)
+    return torch.where(lets_go(horizon), 1.0, -lets_go(-horizon).to(dy.dtype))
+
+
+def _ratio_test(system: Sensitivity, dy: Tensor, size: Tensor) -> Tensor:
+    """The step along dy at which a prox first moves, by bisection on its logarithm."""
+    lets_go = _release_test(system, dy, size)
+    low = torch.full_like(size, math.log(torch.finfo(dy.dtype).eps))
+    high = _HORIZON * low
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        is_beyond = lets_go(sign * middle.exp())
+        is_beyond = lets_go(middle.exp())
         low = torch.where(is_beyond, low, middle)
         high = torch.where(is_beyond, middle, high)
-    return sign * high.exp()
+    return high.exp()

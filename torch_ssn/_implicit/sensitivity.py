@@ -111,18 +111,20 @@ class Sensitivity:
     def held_moves(self, dy: Tensor) -> tuple[Tensor, Tensor]:
         """The changes of the proxes' arguments for a null vector, cleared of its rounding."""
         steps = self.jacobians.steps
-        du = steps.x * self.model.K.adjoint(dy)
-        ds = -steps.z * dy
+        return self.held(steps.x * self.model.K.adjoint(dy), -steps.z * dy)
+
+    def held(self, du: Tensor, ds: Tensor) -> tuple[Tensor, Tensor]:
+        """The parts of these changes of their arguments that the proxes do not follow."""
         D, G = (
             jacobian.map(lambda d: (d < self.tau).to(d.dtype))
             for jacobian in (self.jacobians.D, self.jacobians.G)
         )
-        return D.apply(du), G.apply(ds)
+        return D.apply(du), G.apply(ds) * (self.metric.stiffness == 1)
 
-    def moved(self, dy: Tensor) -> Sensitivity:
-        """At the multiplier y + dy, for a null vector."""
-        pinned = [own + move for own, move in zip(self.pinned, self.held_moves(dy))]
-        return Sensitivity(self.model, self.metric, pinned, self.accuracy)
+    def moved(self, du: Tensor, ds: Tensor) -> Sensitivity:
+        """After these changes of the proxes' arguments."""
+        u, s = self.pinned
+        return Sensitivity(self.model, self.metric, (u + du, s + ds), self.accuracy)
 
     def proxes(self, du: Tensor | float = 0.0, ds: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
         """X and Z, after these changes of their arguments."""
@@ -130,9 +132,12 @@ class Sensitivity:
         return self.model.p.prox(u + du, steps.x), self.model.g.prox(s + ds, steps.z)
 
     def free_dimensions(self) -> Tensor:
-        """The traces of the two Jacobians together, (B, 1)."""
-        D, G = self.jacobians.D, self.jacobians.G
-        return D.diagonal().sum(-1, keepdim=True) + G.diagonal().sum(-1, keepdim=True)
+        """The ranks of the two Jacobians together, (B, 1)."""
+        D, G = (
+            jacobian.map(lambda d: (d >= self.tau).to(d.dtype)).diagonal().sum(-1, keepdim=True)
+            for jacobian in (self.jacobians.D, self.jacobians.G)
+        )
+        return D + G
 
     def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
         steps = self.jacobians.steps

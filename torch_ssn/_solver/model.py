@@ -13,7 +13,7 @@ from .._linalg import Mixing
 from ..atoms import Atom, SquaredL2
 from ..atoms._internal import parts_of
 from ..operators import Operator
-from ..operators._internal import Grid
+from ..operators._internal import Grid, RowRange
 
 
 @dataclass(eq=False)
@@ -116,11 +116,12 @@ class Task(Batched):
 
 def row_operators(model: Model) -> list[Operator]:
     """K's rows, one for each part of g."""
-    count = len(parts_of(model.g)[0])
-    if count == 1:
+    sizes = parts_of(model.g)[1]
+    if len(sizes) == 1:
         return [model.K]
-    assert isinstance(model.K, Grid)
-    return [model.K.row(index) for index in range(count)]
+    if isinstance(model.K, Grid) and model.K.heights == sizes:
+        return [model.K.row(index) for index in range(len(sizes))]
+    return [RowRange(model.K, sum(sizes[:index]), size) for index, size in enumerate(sizes)]
 
 
 def image_shape(model: Model, like: Tensor) -> Shape:

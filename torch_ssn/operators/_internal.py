@@ -11,6 +11,7 @@ from ._grid import Grid
 from ._pairs import CentredPairs, as_pairs, centred, is_complex, mean_pair, on_pairs
 from ._probe import probing_beside
 from ._reordered import Reordered
+from ._row_range import RowRange
 from ._row_scaled import RowScaled
 from ._sharding import (
     COLUMNS,
@@ -40,6 +41,7 @@ __all__ = [
     "Narrow",
     "ROWS",
     "Reordered",
+    "RowRange",
     "RowScaled",
     "Shard",
     "Sharded",
