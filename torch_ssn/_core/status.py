@@ -39,7 +39,8 @@ _MESSAGES = {
     Status.MAX_ITER: "the best iterate is returned; raise max_iter or loosen tol",
     Status.TIME_LIMIT: "the best iterate is returned; raise time_limit or loosen tol",
     Status.INFEASIBLE: "no point meets the constraints; check them and the bounds",
-    Status.UNBOUNDED: "the objective has no lower bound; add bounds or a penalty",
+    Status.UNBOUNDED: "the objective has no lower bound; check the data, or raise the penalty "
+    "or add bounds where the model has them",
     Status.NUMERICAL_ERROR: "the iteration overflowed; rescale the data",
 }
 

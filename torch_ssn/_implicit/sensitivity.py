@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._core import dot, largest, norm
+from .._core import dot, join, largest, norm
 from .._solver import Iterate, Metric, Model, NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
-from ..atoms._internal import traced
+from ..atoms import Box
+from ..atoms._internal import parts_of, traced
 from .doubts import warn_of_ambiguity
 
 _MAX_REFINEMENTS = 20
@@ -68,14 +69,14 @@ class Sensitivity:
         """(∂R/∂w)⁻¹ rhs."""
         r = unpack(self.model, rhs)
         lag = None if self.model.Q is None else self.jacobians.steps.x * r.x
-        d = self._refine(Vector(self.row_residual(rhs), lag, r.x, r.z))
+        d = self._refine(Vector(self.row_residual(rhs), lag, r.x, r.z), transposed=False)
         return torch.cat([d.x, d.y, d.z], -1)
 
     def solve_transposed(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻ᵀ rhs."""
         r = unpack(self.model, rhs)
         lag = None if self.model.Q is None else torch.zeros_like(r.x)
-        d = self._refine(Vector(-r.y, lag, r.x, r.z))
+        d = self._refine(Vector(-r.y, lag, r.x, r.z), transposed=True)
         du, ds = self._prox_arguments(d)
         return torch.cat([du, -d.y, ds], -1)
 
@@ -153,7 +154,7 @@ class Sensitivity:
             self.model.K.forward(dX) - dZ, lag, (d.x - dX) / steps.x, (d.z - dZ) / steps.z
         )
 
-    def _refine(self, rhs: Vector) -> Vector:
+    def _refine(self, rhs: Vector, transposed: bool) -> Vector:
         """J⁻¹rhs by generalised conjugate residuals, preconditioned with J + τ."""
         x_root, z_root = self.metric.roots()
         weights = Vector(
@@ -201,7 +202,22 @@ class Sensitivity:
                 active = active & ((size > target) & ~has_stalled | is_moving)
             if not active.any():
                 break
+        if not transposed:
+            size = size.minimum(self._beyond_equalities(residual))
         is_inaccurate = size > 100 * first * self.accuracy.clamp_min(1e-6)
         warn_of_ambiguity(int(is_inaccurate.sum()), len(size))
         # Multiplying by the scale also passes on an inf or a NaN that came in.
         return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))
+
+    def _beyond_equalities(self, residual: Tensor) -> Tensor:
+        """The size of a weighed residual, but for a part r on equality rows with Kᵀr = 0.
+
+        That part is a move of dependent rows that no x can follow. Both modes leave it out.
+        """
+        parts, sizes = parts_of(self.model.g)
+        rows, others = residual.tensor_split([sum(sizes)], -1)
+        never = torch.zeros_like(rows[:1, :1], dtype=torch.bool)
+        masks = [f.lower == f.upper if isinstance(f, Box) else never for f in parts]
+        x_root, z_root = self.metric.roots()
+        force = self.model.K.adjoint(rows / z_root) * x_root
+        return norm(torch.cat([rows.masked_fill(join(masks, sizes), 0.0), force, others], -1))
