@@ -96,7 +96,7 @@ def test_a_group_that_is_held_at_zero_warns():
 @pytest.mark.parametrize("jacobian", [jacrev, jacfwd])
 def test_dependent_equalities_are_no_cause_for_a_warning(jacobian, settings):
     rows = tensor([[1, 1], [2, 2]])
-    found = jacobian(lambda b: F.qp(EYE, tensor([0, 1]), rows, b, b, **settings).x)(tensor([1, 2]))
+    found = jacobian(lambda b: F.qp(EYE, [0, 1], rows, b, b, **settings).x)(tensor([1, 2]))
     close(found @ tensor([1, 2]), [0.5, 0.5])
 
 

@@ -36,8 +36,7 @@ def test_the_row_is_named(model, form):
 
 
 def test_in_one_item_of_a_batch_and_in_float32():
-    noisy = torch.tensor(NOISY + 3e-8 * np.outer(EYE[1], EYE[0])).float()
-    batch = torch.stack([torch.eye(3), noisy])
+    batch = torch.tensor([[1, 1, 1], [1, 3e-8, 1]]).diag_embed()
     with pytest.warns(ssn.SolverWarning, match="row 1 of"):
         F.qp(torch.eye(3), -POINT.float(), batch, 0, 0, **TORCH)
     with pytest.warns(ssn.SolverWarning, match="row 1 of"):

@@ -32,15 +32,19 @@ def refined_under_cancellation(
 ) -> Outcome:
     """`found`, with the items solved further in which cancelling forces hide an error.
 
-    One that stays far off is INACCURATE if the data show the cancellation. The multipliers alone
-    cannot, since those of a linear program with many solutions look the same.
+    One that stays far off is INACCURATE if the cancellation is certain. A small median multiplier
+    is not enough, since a linear program with many solutions has one too.
     """
     finer = replace(goal.without(*CERTIFICATE_DRIVERS), cancelled=0.0)
     share = counted_share(task.model, goal, task.like.dtype)
-    if counted_share(task.model, finer, task.like.dtype) == share:
+    gain = share / counted_share(task.model, finer, task.like.dtype)
+    if gain <= _HARMLESS:
+        return found
+    is_hidden = (found.status == Status.SOLVED) & (found.residual > _HARMLESS * goal.tol / gain)
+    if not is_hidden.any():
         return found
     suspected, certain = cancellation(task.model, found.iterate)
-    is_hidden = (found.status == Status.SOLVED) & (share * suspected > ABOVE_DECIDING)
+    is_hidden &= share * suspected > ABOVE_DECIDING
     items = is_hidden[:, 0].nonzero()[:, 0]
     if not len(items):
         return found

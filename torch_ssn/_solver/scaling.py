@@ -246,10 +246,10 @@ def metric_at_solution(model: Model, at: Iterate) -> Metric:
 
 
 def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
-    """With longer steps on rows such as −log z, whose curvature only the point shows.
+    """With steps of 1/curvature on rows such as −log z, whose curvature only the point shows.
 
     Under a step far below 1/curvature the Jacobian of the prox is 1 but for rounding, and the
-    curvature is lost. The steps in x follow those of their rows.
+    curvature is lost. The steps in x grow with those of their rows.
     """
     parts, sizes = parts_of(model.g)
     if not any(map(_is_curved_entrywise, parts)):
@@ -260,14 +260,15 @@ def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
         for _ in range(2 * _is_curved_entrywise(part)):  # the first estimate may be rough
             slope = part.linearize(z - step * y, step)[1].diagonal()  # 1/(1 + step · curvature)
             growth = slope / (1 - slope).clamp_min(torch.finfo(z.dtype).eps)
-            step = torch.where(growth > _SPREAD, step * growth, step)
+            is_off = (growth > _SPREAD) | (growth < 1 / _SPREAD) & (growth > _APART)
+            step = torch.where(is_off, step * growth, step)
         steps.append(step)
     new = torch.cat(steps, -1)
 
     squares = model.K.squared(at.x[:, :1])
     curvature = units_of(model, at.x[:, :1]).curvature
     before, after = (squares.adjoint(z.reciprocal()).maximum(curvature) for z in (old, new))
-    growth = (model.p.tie(before) / model.p.tie(after)).nan_to_num_(1.0, 1.0)
+    growth = (model.p.tie(before) / model.p.tie(after)).nan_to_num_(1.0, 1.0).clamp_min_(1.0)
     return metric.replace(x=metric.x * growth, z=new)
 
 

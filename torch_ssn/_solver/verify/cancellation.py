@@ -32,18 +32,21 @@ def counted_share(model: Model, goal: Goal, dtype: torch.dtype) -> float:
 
 
 def cancellation(model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
-    """The largest force over `deciding_force`, and over the part of that which the data show."""
+    """The largest force over `deciding_force`, and a lower bound that takes no median."""
     units = units_of(model, at.x[:, :1])
     point = torch.cat([at.x, at.z], -1)
     subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
     length = norm(point / units.root) / point.shape[-1] ** 0.5
     length = length.where(length > 0, units.primal.typical)
     strongest = largest(subgradient * units.root).minimum(units.dual.most)
-    deciding = deciding_force(model, units, point, subgradient, length)
+    held = _holding_forces(model, units, point, subgradient, length)
     weakest = _weakest(units, length)
-    # Multipliers that vanish to rounding leave x free, and show no cancellation.
-    is_resolved = deciding > _ATTAINABLE * torch.finfo(deciding.dtype).eps * strongest
-    return strongest / deciding.where(is_resolved, weakest), strongest / weakest
+    median, greatest = (
+        # Multipliers that vanish to rounding leave x free, and show no cancellation.
+        force.where(force > _ATTAINABLE * torch.finfo(held.dtype).eps * strongest, math.inf)
+        for force in (_median(model, held), largest(held.nan_to_num(posinf=0.0)))
+    )
+    return strongest / median.fmin(weakest), strongest / greatest.fmin(weakest)
 
 
 def deciding_force(
@@ -52,24 +55,34 @@ def deciding_force(
     """The least of three sizes, (B, 1), for a `point` (x, Kx) whose typical entry is `length`.
 
     They are the weakest term of the objective, the change of its gradient over that length, and the
-    median multiplier of the n kinks and sides that fix x. No equality counts among those, since it
-    takes up any force.
+    median multiplier of the n kinks and sides that fix x.
     """
-    n = model.K.size[1]
-    parts, sizes = zip(parts_of(model.p), parts_of(model.g))
-    blocks = (split(v, sizes[0] + sizes[1]) for v in (point, subgradient, units.root))
-    forces = [_tangential(*own, length) for own in zip(parts[0] + parts[1], *blocks)]
-    held = torch.cat(forces, -1)
-    held[:, :n] += length * units.curvature * units.root[:, :n].square()
-    # With half of the equalities at the top and half at the bottom, they leave the median alone.
-    is_equality = held.isinf()
-    held.masked_fill_(is_equality & (is_equality.cumsum(-1) % 2 == 0), 0.0)
-    median = held.topk(n // 2 + 1, sorted=False).values.amin(-1, keepdim=True)
-    return median.fmin(_weakest(units, length))
+    held = _holding_forces(model, units, point, subgradient, length)
+    return _median(model, held).fmin(_weakest(units, length))
 
 
 def _weakest(units: Units, length: Tensor) -> Tensor:
     return units.weakest_term.fmin(length * units.typical_curvature)
+
+
+def _holding_forces(
+    model: Model, units: Units, point: Tensor, subgradient: Tensor, length: Tensor
+) -> Tensor:
+    """What resists a move of each entry of x and Kx; inf for an equality."""
+    n = model.K.size[1]
+    parts, sizes = zip(parts_of(model.p), parts_of(model.g))
+    blocks = (split(v, sizes[0] + sizes[1]) for v in (point, subgradient, units.root))
+    held = torch.cat([_tangential(*own, length) for own in zip(parts[0] + parts[1], *blocks)], -1)
+    if model.Q is not None or any(part.curvature() is not None for part in parts[1]):
+        held[:, :n] += length * units.curvature * units.root[:, :n].square()
+    return held
+
+
+def _median(model: Model, held: Tensor) -> Tensor:
+    """Of the n largest. No equality counts, since it takes up any force."""
+    is_equality = held.isinf()  # half of them go to the bottom, which leaves the median alone
+    held = held.masked_fill(is_equality & (is_equality.cumsum(-1) % 2 == 0), 0.0)
+    return held.topk(model.K.size[1] // 2 + 1, sorted=False).values.amin(-1, keepdim=True)
 
 
 def _tangential(atom: Atom, v: Tensor, force: Tensor, root: Tensor, length: Tensor) -> Tensor:
