@@ -17,7 +17,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._core import largest, norm, random_like
+from .._core import join, largest, norm, random_like
 from .._solver import (
     ActiveSetFactor,
     Dual,
@@ -96,7 +96,7 @@ def on_one_piece(
 
     `perturbation` is None if no input that places a constraint or a kink is varied.
     """
-    shift = torch.cat([torch.zeros_like(v) for v in at.tensors()], -1)
+    shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
     if system.is_iterative:  # a null vector would cost several times the gradient
         return system, shift
     x_root, z_root = system.metric.roots()
@@ -118,22 +118,16 @@ def _with_ties_held(system: Sensitivity, size: Tensor) -> Sensitivity:
         return system
     m, n = model.K.size
     length = torch.finfo(size.dtype).eps ** _TIED * size / (m + n) ** 0.5
-    roots = system.metric.roots()
-    moves = [torch.zeros_like(own) for own in system.pinned]
-    is_tied = torch.zeros_like(size, dtype=torch.bool)
-    for noise in random_like(size, _PROBES * (m + n)).chunk(_PROBES, -1):
-        noise = noise + noise.sign()
-        probes = [length * root * own for root, own in zip(roots, noise.split((n, m), -1))]
-        ahead, middle, behind = (
-            system.proxes(*(move + k * probe for move, probe in zip(moves, probes)))
-            for k in (1, 0, -1)
-        )
-        for move, root, first, centre, last in zip(moves, roots, ahead, middle, behind):
-            move += centre - (first + last) / 2
-            is_tied |= largest(move / root) > length / 100
-        if not is_tied.any():
-            return system
+    root = join(list(system.metric.roots()), (n, m))
+    noises = random_like(size, _PROBES * (m + n)).chunk(_PROBES, -1)
+    move = _second_difference(system, None, length * root * (noises[0] + noises[0].sign()))
+    is_tied = largest(move / root) > length / 100
+    if not is_tied.any():
+        return system
+    for noise in noises[1:]:
         length = length / 2
+        move += _second_difference(system, move, length * root * (noise + noise.sign()))
+    moves = move.split((n, m), -1)
 
     # Where the multiplier is unique, either side of a tie is a piece, and the point knows best.
     dy = system.moved(*moves).null_multiplier(_probe(system))
@@ -141,6 +135,19 @@ def _with_ties_held(system: Sensitivity, size: Tensor) -> Sensitivity:
         return system
     is_dependent = is_tied & dy.any(-1, keepdim=True)
     return system.moved(*(move * is_dependent for move in moves))
+
+
+def _second_difference(system: Sensitivity, centre: Tensor | None, probe: Tensor) -> Tensor:
+    """The proxes at their arguments plus `centre`, less their means at ± `probe` from there."""
+    arguments = torch.cat(list(system.pinned), -1)
+    arguments = arguments if centre is None else arguments + centre
+    model, steps = system.model, system.jacobians.steps
+
+    def proxes(point: Tensor) -> Tensor:
+        u, s = point.split(model.K.size[::-1], -1)
+        return torch.cat([model.p.prox(u, steps.x), model.g.prox(s, steps.z)], -1)
+
+    return proxes(arguments).sub_(proxes(arguments + probe) + proxes(arguments - probe), alpha=0.5)
 
 
 def _at_vertex(

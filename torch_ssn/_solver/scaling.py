@@ -249,7 +249,7 @@ def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
     """With steps of 1/curvature on rows such as −log z, whose curvature only the point shows.
 
     Under a step far below 1/curvature the Jacobian of the prox is 1 but for rounding, and the
-    curvature is lost. The steps in x grow with those of their rows.
+    curvature is lost. The steps in x grow with those of these rows, and the other rows follow.
     """
     parts, sizes = parts_of(model.g)
     if not any(map(_is_curved_entrywise, parts)):
@@ -263,13 +263,20 @@ def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
             is_off = (growth > _SPREAD) | (growth < 1 / _SPREAD) & (growth > _APART)
             step = torch.where(is_off, step * growth, step)
         steps.append(step)
-    new = torch.cat(steps, -1)
+    z = torch.cat(steps, -1)
 
-    squares = model.K.squared(at.x[:, :1])
-    curvature = units_of(model, at.x[:, :1]).curvature
-    before, after = (squares.adjoint(z.reciprocal()).maximum(curvature) for z in (old, new))
-    growth = (model.p.tie(before) / model.p.tie(after)).nan_to_num_(1.0, 1.0).clamp_min_(1.0)
-    return metric.replace(x=metric.x * growth, z=new)
+    like = at.x[:, :1]
+    squares = model.K.squared(like)
+    is_curved = join([like.new_full((1, 1), _is_curved_entrywise(f)) > 0 for f in parts], sizes)
+    curvature = squares.adjoint(is_curved / z)
+    natural = at.x.abs() / squares.adjoint(at.y.square()).sqrt_()  # in case the curvature is faint
+    longest = (curvature + units_of(model, like).curvature).reciprocal_().fmin(natural)
+    longest = model.p.tie(longest.where(curvature > 0, 0.0))
+    x = metric.x.maximum(longest)
+    before, after = (squares.forward(v.expand_as(at.x)) for v in (metric.x, x))
+    growth = (model.g.tie(after) / model.g.tie(before)).nan_to_num_(1.0, 1.0)
+    is_kept = is_curved | (_row_curvature(model, like)[0] > 0)
+    return metric.replace(x=x, z=torch.where(is_kept, z, z * growth))
 
 
 def _is_curved_entrywise(atom: Atom) -> bool:

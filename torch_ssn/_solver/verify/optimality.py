@@ -184,11 +184,12 @@ class _Test:
         z_size.add_(anchors, alpha=self.rounding)  # a prox subtracts its shift and adds it back
         # A penalty's pull counts in full, however small it is beside the terms.
         floor.add_(self.column_terms, alpha=self.cancelled)
-        force += self.rounding * (units.curvature * self.fit).sqrt_()
-        is_penalised, slopes = _penalties(p, x)
-        force += torch.where(
-            is_penalised, slopes.add(self.column_terms, alpha=self.rounding), floor
-        )
+        if torch.is_tensor(self.fit):
+            force.add_((units.curvature * self.fit).sqrt_(), alpha=self.rounding)
+        if not p.indicator:
+            is_penalised, slopes = _penalties(p, x)
+            floor = slopes.add(self.column_terms, alpha=self.rounding).where(is_penalised, floor)
+        force += floor
 
         # An entry of x or y counts as small only while no row or column would miss it.
         seen = squares.adjoint(z_size.pow(-2)).relu()
