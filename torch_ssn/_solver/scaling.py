@@ -73,7 +73,7 @@ class Units(Batched):
     least_length: Tensor  # below these, a solution may be taken to vanish
     least_force: Tensor
     weakest_term: Tensor  # the largest slope of the flattest term that is not smooth; NaN if none
-    typical_curvature: Tensor  # of the entries that have any; NaN if none
+    typical_curvature: Tensor | None  # of the entries that have any; None or NaN if none
 
 
 def units_of(model: Model, like: Tensor) -> Units:
@@ -85,7 +85,8 @@ def _units(model: Model, like: Tensor) -> Units:
     like, rows = like[: model.batch_size()], _row_curvature(model, like)[0]
     zeros, shared = model.zeros(like), like[: max(model.K.batch_size(), len(rows))]
     squares, curvature = model.K.squared(shared), like.new_zeros(1, n)
-    if any(part.curvature() is not None for part in parts_of(model.g)[0]):
+    has_smooth_rows = any(part.curvature() is not None for part in parts_of(model.g)[0])
+    if has_smooth_rows:
         curvature = squares.adjoint(rows.expand(len(shared), m))
     if model.Q is not None:
         curvature = curvature + model.Q.diagonal(like)
@@ -126,7 +127,8 @@ def _units(model: Model, like: Tensor) -> Units:
         for sizes, is_free in ((primal, is_conic), (dual, has_no_cost))
     )
     least_length, least_force = floors
-    typical_curvature = typical(curvature * unit[:, :n])
+    is_curved = has_smooth_rows or model.Q is not None
+    typical_curvature = typical(curvature * unit[:, :n]) if is_curved else None
     return Units(
         root,
         anchors,

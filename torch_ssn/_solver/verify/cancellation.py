@@ -62,6 +62,8 @@ def deciding_force(
 
 
 def _weakest(units: Units, length: Tensor) -> Tensor:
+    if units.typical_curvature is None:
+        return units.weakest_term
     return units.weakest_term.fmin(length * units.typical_curvature)
 
 
@@ -73,7 +75,7 @@ def _holding_forces(
     parts, sizes = zip(parts_of(model.p), parts_of(model.g))
     blocks = (split(v, sizes[0] + sizes[1]) for v in (point, subgradient, units.root))
     held = torch.cat([_tangential(*own, length) for own in zip(parts[0] + parts[1], *blocks)], -1)
-    if model.Q is not None or any(part.curvature() is not None for part in parts[1]):
+    if units.typical_curvature is not None:
         held[:, :n] += length * units.curvature * units.root[:, :n].square()
     return held
 

@@ -158,7 +158,9 @@ class _Test:
 
     def _sizes(self, units: Units) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What the errors in x, its force, z and y are compared with."""
-        model, x, p, force, y_size = self.model, self.x, self.model.p, self.pull.abs(), self.y.abs()
+        model, x, p = self.model, self.x, self.model.p
+        pull_size = self.pull.abs()
+        y_own = self.y.abs()
         self._measure_terms()
         n, (x_root, z_root) = x.shape[-1], units.root.split_with_sizes(model.K.size[::-1], -1)
         squares = model.K.squared(x[:, :1])
@@ -166,10 +168,8 @@ class _Test:
         lengths = [z_own / z_root] if isinstance(p, Zero) else [x_own / x_root, z_own / z_root]
         length = self._typical(torch.cat(lengths, -1), units.primal, units.least_length)
         weights = p.tie(x_own / x_root)
-        moving = force * x_root * (weights / largest(weights)).nan_to_num_(0.0)
-        push = self._typical(
-            torch.cat([moving, y_size * z_root], -1), units.dual, units.least_force
-        )
+        moving = pull_size * x_root * (weights / largest(weights)).nan_to_num_(0.0)
+        push = self._typical(torch.cat([moving, y_own * z_root], -1), units.dual, units.least_force)
 
         # A typical entry stands in for a missing datum, and else counts little beyond the terms.
         z_floor, floor, anchors = length * z_root, push / x_root, units.anchor[:, n:].abs()
@@ -184,12 +184,12 @@ class _Test:
         z_size.add_(anchors, alpha=self.rounding)  # a prox subtracts its shift and adds it back
         # A penalty's pull counts in full, however small it is beside the terms.
         floor.add_(self.column_terms, alpha=self.cancelled)
-        if torch.is_tensor(self.fit):
-            force.add_((units.curvature * self.fit).sqrt_(), alpha=self.rounding)
         if not p.indicator:
             is_penalised, slopes = _penalties(p, x)
             floor = slopes.add(self.column_terms, alpha=self.rounding).where(is_penalised, floor)
-        force += floor
+        force = pull_size + floor
+        if torch.is_tensor(self.fit):
+            force.add_((units.curvature * self.fit).sqrt_(), alpha=self.rounding)
 
         # An entry of x or y counts as small only while no row or column would miss it.
         seen = squares.adjoint(z_size.pow(-2)).relu()
@@ -199,16 +199,16 @@ class _Test:
             (length * x_root).fmin(seen.rsqrt()).add_(x_own).add_(x.abs(), alpha=self.cancelled)
         )
         reach = squares.forward(p.tie(force).expand_as(x).pow(-2)).relu().rsqrt()
-        y_size += (push / z_root).fmin(reach)
+        y_size = y_own + (push / z_root).fmin(reach)
         if self.share < 1:
             point, subgradient = torch.cat([x, self.image], -1), torch.cat([self.pull, -self.y], -1)
             deciding = deciding_force(model, units, point, subgradient, length)
             # Multipliers above all the data, as where their set is unbounded, are no such forces.
             deciding *= (push / units.dual.most).clamp_min_(1.0)
             most = (ABOVE_DECIDING * deciding).fmax(self.share * push)
-            terms = self.column_terms + self.pull.abs()
+            terms = self.column_terms + pull_size
             force = force.minimum((most / x_root).add_(terms, alpha=self.share))
-            y_size = y_size.minimum((most / z_root).add_(self.y.abs(), alpha=self.share))
+            y_size = y_size.minimum((most / z_root).add_(y_own, alpha=self.share))
         return x_size, force, z_size, y_size
 
     def _typical(self, entries: Tensor, data: Sizes, least: Tensor) -> Tensor:
