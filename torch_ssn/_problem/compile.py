@@ -93,12 +93,9 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
         bound = {name: op.bind(blocks[name].shape, frame) for name, op in row.operators.items()}
         K.update({(len(g), column[name]): op for name, op in bound.items()})
         g.append(atom := _bind(row.atom, row.shift, row.shape, frame))
-        is_hard_constraint = index < len(problem.constraints) and isinstance(atom, Box)
-        if (
-            is_hard_constraint
-            and (mask := negligible_rows(atom, [*bound.values()], frame)) is not None
-        ):
-            negligible[index] = mask
+        if index < len(problem.constraints) and isinstance(atom, Box):  # not an elastic one
+            mask = negligible_rows(atom, list(bound.values()), frame)
+            negligible |= {} if mask is None else {index: mask}
     boxes = [atom for atom in g if isinstance(atom, Box)]
     boxes += [atom.atom for atom in g if isinstance(atom, Elastic)]
 

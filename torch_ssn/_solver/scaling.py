@@ -250,39 +250,44 @@ def metric_at_solution(model: Model, at: Iterate) -> Metric:
 def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
     """With steps of 1/curvature on rows such as −log z, whose curvature only the point shows.
 
-    Under a step far below 1/curvature the Jacobian of the prox is 1 but for rounding, and the
-    curvature is lost. The steps in x grow with those of these rows, and the other rows follow.
+    Under a far shorter step the Jacobian of the prox is 1 but for rounding, and the curvature is
+    lost. The steps in x grow with those of these rows, and the other rows follow.
     """
     parts, sizes = parts_of(model.g)
-    if not any(map(_is_curved_entrywise, parts)):
+    if not any(map(_may_be_curved, parts)):
         return metric
-    old = metric.z.expand_as(at.z)
-    steps = []
-    for part, z, y, step in zip(parts, *(split(v, sizes) for v in (at.z, at.y, old))):
-        for _ in range(2 * _is_curved_entrywise(part)):  # the first estimate may be rough
-            slope = part.linearize(z - step * y, step)[1].diagonal()  # 1/(1 + step · curvature)
-            growth = slope / (1 - slope).clamp_min(torch.finfo(z.dtype).eps)
-            is_off = (growth > _SPREAD) | (growth < 1 / _SPREAD) & (growth > _APART)
-            step = torch.where(is_off, step * growth, step)
-        steps.append(step)
+    blocks = (split(v, sizes) for v in (at.z, at.y, metric.z.expand_as(at.z)))
+    steps, masks = zip(*map(_steps_of_curvature, parts, *blocks))
     z = torch.cat(steps, -1)
+    is_curved = torch.cat(masks, -1)
 
     like = at.x[:, :1]
     squares = model.K.squared(like)
-    is_curved = join([like.new_full((1, 1), _is_curved_entrywise(f)) > 0 for f in parts], sizes)
     curvature = squares.adjoint(is_curved / z)
     natural = at.x.abs() / squares.adjoint(at.y.square()).sqrt_()  # in case the curvature is faint
     longest = (curvature + units_of(model, like).curvature).reciprocal_().fmin(natural)
-    longest = model.p.tie(longest.where(curvature > 0, 0.0))
-    x = metric.x.maximum(longest)
+    x = metric.x.maximum(model.p.tie(longest.where(curvature > 0, 0.0)))
     before, after = (squares.forward(v.expand_as(at.x)) for v in (metric.x, x))
     growth = (model.g.tie(after) / model.g.tie(before)).nan_to_num_(1.0, 1.0)
     is_kept = is_curved | (_row_curvature(model, like)[0] > 0)
     return metric.replace(x=x, z=torch.where(is_kept, z, z * growth))
 
 
-def _is_curved_entrywise(atom: Atom) -> bool:
-    """Whether it is separable, with a curvature that is positive but has no bound."""
+def _steps_of_curvature(atom: Atom, z: Tensor, y: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps near 1/curvature, and the entries that have one. The others keep their `step`."""
+    if not _may_be_curved(atom):
+        return step, torch.zeros_like(z, dtype=torch.bool)
+    trial = step
+    for _ in range(3):  # the first estimate may be rough, and the last confirms
+        slope = atom.linearize(z - trial * y, trial)[1].diagonal()  # 1/(1 + step · curvature)
+        growth = slope / (1 - slope).clamp_min(torch.finfo(z.dtype).eps)
+        is_curved = (growth >= 1 / _SPREAD) & (growth <= _SPREAD)
+        trial = torch.where(is_curved | (growth < _APART), trial, trial * growth)
+    return trial.where(is_curved, step), is_curved
+
+
+def _may_be_curved(atom: Atom) -> bool:
+    """Whether it is separable, and known neither to be piecewise linear nor smooth."""
     leaf = leaves_of(atom)[0]
     is_flat = leaf.indicator or leaf.as_kink() is not None
     return atom.separable and not is_flat and atom.curvature() is None

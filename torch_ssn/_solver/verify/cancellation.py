@@ -72,9 +72,14 @@ def _holding_forces(
 ) -> Tensor:
     """What resists a move of each entry of x and Kx; inf for an equality."""
     n = model.K.size[1]
-    parts, sizes = zip(parts_of(model.p), parts_of(model.g))
-    blocks = (split(v, sizes[0] + sizes[1]) for v in (point, subgradient, units.root))
-    held = torch.cat([_tangential(*own, length) for own in zip(parts[0] + parts[1], *blocks)], -1)
+    p_parts, p_sizes = parts_of(model.p)
+    g_parts, g_sizes = parts_of(model.g)
+    blocks = (split(v, p_sizes + g_sizes) for v in (point, subgradient, units.root))
+    forces = [
+        _tangential(atom, v, force, root, length)
+        for atom, v, force, root in zip(p_parts + g_parts, *blocks)
+    ]
+    held = torch.cat(forces, -1)
     if units.typical_curvature is not None:
         held[:, :n] += length * units.curvature * units.root[:, :n].square()
     return held
