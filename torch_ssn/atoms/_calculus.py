@@ -116,6 +116,10 @@ class Clipped(Wrapper):
     def prox(self, u: Tensor, step: Tensor) -> Tensor:
         return clip(self.atom.prox(u, step), self.lower, self.upper)
 
+    def nearest_to_origin(self, zeros: Tensor) -> Tensor:
+        """Not by a short prox step, whose tiny move along f's slope would pass for a datum."""
+        return clip(zeros, self.lower, self.upper)
+
     def as_kink(self) -> Kink | None:
         kink = self.atom.as_kink()
         return kink and with_walls(kink, self.lower, self.upper)
