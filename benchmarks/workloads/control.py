@@ -114,7 +114,7 @@ WORKLOADS = [
         "256 safety filters with 2, 3 or 4 bounded inputs and 3 barrier rows. 64 MPCs with 4 "
         "states, 2 bounded inputs and 20 steps, the dynamics as equalities." + ABOUT_TRAINING,
         _case,
-        [right(), faster(1, "Moreau")],
+        [right(), faster(4, "Moreau", only="filter-*"), faster(3, "Moreau", only="mpc")],
         ["filter-2", "filter-3", "filter-4", "mpc"],
         needs_data=False,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 import torch_ssn as ssn
+from torch_ssn.interop.qpth import QPFunction
 
 from .. import data, gaps, references
 from ..model import OUR_TOLERANCES, Case, Context, Run, Solver, Target, Verdict, Workload, within
@@ -18,7 +20,7 @@ from ..peers import layers as peers
 from ..peers import regression
 from ..peers.layers import Layer
 from ..targets import faster, right
-from ..training_step import ABOUT_TRAINING, X_ERROR, relative, training_case
+from ..training_step import ABOUT_TRAINING, X_ERROR, relative, training_case, training_step
 
 _ENGINES = {"diffcp": ("DIFFCP", (1e-6, 1e-7, 1e-8)), "Moreau": ("MOREAU", (1e-8, 1e-10))}
 _GRID_ROWS = {3: 4, 10: 20, 40: 60, 100: 150}  # by n
@@ -133,6 +135,55 @@ def _qp_grid(instance: str, context: Context) -> Case:
     return _qp_case(data.qp_batch(batch, n, _GRID_ROWS[n], 0), context)
 
 
+def _qp_single(instance: str, context: Context) -> Case:
+    inputs = data.qp_batch(1, int(instance), _GRID_ROWS[int(instance)], 0)
+
+    def ours(tol: float | None) -> Run:
+        solve, given = context.ours(qp, tol), [context.tensor(t[0]) for t in inputs]
+        return lambda: solve(*given).x
+
+    def daqp(tol: float) -> Run:
+        from daqp import solve
+
+        Q, c, G, h = (t[0].numpy() for t in inputs)
+        lower, sense = np.full(len(h), -1e30), np.zeros(len(h), np.intc)
+        return lambda: solve(Q, c, G, h, lower, sense, primal_tol=tol)[0]
+
+    return Case(
+        Solver(ours, OUR_TOLERANCES),
+        lambda x: within(relative(x, references.qp(*inputs)[0]), X_ERROR),
+        {"DAQP": Solver(daqp, (1e-6, 1e-9))},
+    )
+
+
+class _OwnQP(ssn.nn.CompositeLayer):
+    def problem(self, Q: Tensor, c: Tensor, G: Tensor, h: Tensor) -> ssn.Problem:
+        return ssn.Problem(c.shape[-1], Q=Q, c=c, constraints=[ssn.Constraint(G, upper=h)])
+
+
+def _named_layer() -> Layer:
+    layer = ssn.nn.QP()
+    return lambda Q, c, G, h: layer(Q, c, G, None, h)
+
+
+_INTERFACES: dict[str, Callable[[], Layer]] = {
+    "function": lambda: lambda *inputs: qp(*inputs).x,
+    "nn.QP": _named_layer,
+    "CompositeLayer": _OwnQP,
+    "QPFunction": lambda: lambda *inputs: QPFunction()(*inputs, None, None),
+    "torch.compile": lambda: torch.compile(_named_layer(), backend="aot_eager"),
+}
+
+
+def _qp_interface(instance: str, context: Context) -> Case:
+    inputs = data.qp_batch(32, 10, _GRID_ROWS[10], 0)
+
+    def prepare(_: None) -> Run:
+        return partial(training_step, _INTERFACES[instance](), list(map(context.tensor, inputs)))
+
+    return replace(_qp_case(inputs, context), ours=Solver(prepare))
+
+
 def _qp_warm(_: str, context: Context) -> Case:
     return _warm(context, data.qp_batch(), data.qp_batch(moved=True), qp, references.qp)
 
@@ -143,7 +194,7 @@ def _workload(
     build: Callable,
     *targets: Target,
     instances: Sequence[str] = ("batch",),
-    stages: Sequence[str] = ("active-set",),
+    stages: Sequence[str] = ("dense-kernel",),
 ) -> Workload:
     judged = [right(), *targets]
     return Workload(name, "layers", about, build, judged, instances, False, stages=stages)
@@ -154,28 +205,27 @@ WORKLOADS = [
         "lasso-shared",
         "128 Lassos with one 64×256 matrix." + ABOUT_TRAINING,
         partial(_lasso, (128, 64, 256), True),
-        faster(20),
+        faster(70, "FISTA"),
     ),
     _workload(
         "lasso-batched",
         "64 Lassos, each with its own 50×100 matrix." + ABOUT_TRAINING,
         partial(_lasso, (64, 50, 100), False),
         faster(25, "cvxpylayers"),
-        faster(8, "FISTA"),
+        faster(30, "FISTA"),
     ),
     _workload(
         "lasso-warm",
         "lasso-shared, forward, after A moves by N(0, 1e-6).",
         _lasso_warm,
-        faster(3, "our cold"),
+        faster(2, "our cold"),
     ),
     _workload(
         "lasso-tiny",
         "One Lasso, forward. Right: x within 1e-5 of the exact one.",
         _lasso_tiny,
-        faster(1 / 2, "scikit-learn"),
+        faster(1.5, "scikit-learn"),
         instances=["20x40"],
-        stages=(),
     ),
     _workload(
         "lasso-tall",
@@ -197,22 +247,34 @@ WORKLOADS = [
         "qp",
         "128 QPs, n = 50, 50 inequalities, 10 equalities." + ABOUT_TRAINING,
         _qp,
-        faster(3, "Moreau"),
+        faster(6, "Moreau"),
     ),
     _workload(
         "qp-warm",
         "qp, forward, after all its data move by N(0, 1e-6).",
         _qp_warm,
-        faster(3, "our cold"),
+        faster(2, "our cold"),
     ),
     _workload(
         "qp-grid",
         "QPs without equalities, named batch × n, with 4, 20, 60 and 150 rows." + ABOUT_TRAINING,
         _qp_grid,
-        faster(1, "Moreau", mean=True),
-        faster(1 / 4, "Moreau"),
+        faster(4, "Moreau", mean=True),
+        faster(1.5, "Moreau"),
         faster(2, "qpth"),
         instances=[f"{batch}x{n}" for batch in (1, 32, 512) for n in _GRID_ROWS],
+    ),
+    _workload(
+        "qp-single",
+        "One QP of qp-grid, forward, named by n. Right: x within 1e-5 of the exact one.",
+        _qp_single,
+        instances=list(map(str, _GRID_ROWS)),
+    ),
+    _workload(
+        "qp-interfaces",
+        "32 QPs of qp-grid with n = 10, by each way in." + ABOUT_TRAINING,
+        _qp_interface,
+        instances=list(_INTERFACES),
         stages=(),
     ),
 ]

@@ -73,7 +73,8 @@ _COUNTED_JOBS: dict[str, Callable[[], Job]] = {
 
 
 def _launches(name: str, context: Context) -> Case:
-    run = _solving(_COUNTED_JOBS[name](), context)
+    model, inputs = _COUNTED_JOBS[name]()
+    run = _solving((partial(model, backend="torch"), inputs), context)
     return Case(Solver(lambda _: run), _solved, figures=lambda _: count(run)._asdict())
 
 
@@ -130,7 +131,8 @@ WORKLOADS = [
         "launches",
         "training",
         "Dispatched operations that are not views, and host waits, in a cold forward and backward "
-        "pass. qp-32x10 is 32 QPs with n = 10 and 20 inequalities." + _OWN_RESIDUAL,
+        "pass on the torch path. qp-32x10 is 32 QPs with n = 10 and 20 inequalities."
+        + _OWN_RESIDUAL,
         _launches,
         [right(), _at_most("lasso-shared", 700, 15), _at_most("qp-32x10", 1500, 25)],
         tuple(_COUNTED_JOBS),

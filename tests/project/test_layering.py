@@ -12,6 +12,7 @@ import torch_ssn
 
 ROOT = Path(torch_ssn.__file__).parent
 LAYERS = [
+    {"_storage", "_compiled"},
     {"_core"},
     {"jacobians"},
     {"atoms", "operators"},
@@ -60,7 +61,7 @@ def test_every_package_has_a_layer():
 @every_package
 def test_imports_point_down(package):
     others = [(file, path[0]) for file, path, _ in imports(package) if path[0] != package]
-    assert others or package == "_core"
+    assert others or package in LAYERS[0]
     assert not [(file, other) for file, other in others if HEIGHT[other] >= HEIGHT[package]]
 
 
@@ -73,10 +74,16 @@ def test_other_packages_are_reached_through_their_exports(package):
             assert name is None or name in exported, file
 
 
+def test_the_kernels_do_not_import_torch():
+    modules = [node.module for _, node in nodes("_compiled") if isinstance(node, ast.ImportFrom)]
+    modules += [node.name for _, node in nodes("_compiled") if isinstance(node, ast.alias)]
+    assert "numba" in modules and not [name for name in modules if "torch" in (name or "")]
+
+
 @pytest.mark.parametrize("package", FRONT_ENDS)
 def test_front_ends_import_only_public_names(package):
     for file, path, name in imports(package):
-        if path[0] != package:
+        if path[0] != package and path != ["_storage"]:  # their objects are pickled like any other
             assert path[0] in torch_ssn.__all__ and not path[1:], file
             assert name is None or name in getattr(torch_ssn, path[0]).__all__, file
 

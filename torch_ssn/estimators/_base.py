@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,7 @@ from sklearn.utils import Tags
 from torch import Tensor
 
 from .. import Solution, Status
+from .._storage import Stored
 
 if TYPE_CHECKING:
     from ._validation import Splits, Validation
@@ -22,7 +24,17 @@ FLOATS = (np.float64, np.float32)
 _TIGHTEST = 1e-12  # scikit-learn's users pass a tol of 0 for "as exact as can be"
 
 
-class Estimator(BaseEstimator):
+class StoredEstimator(Stored, BaseEstimator):
+    """A parameter that was added after it was pickled takes its default."""
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        for name, parameter in inspect.signature(type(self).__init__).parameters.items():
+            if parameter.default is not parameter.empty:
+                self.__dict__.setdefault(name, parameter.default)
+
+
+class Estimator(StoredEstimator):
     """Takes arrays, solves on `device`, and keeps arrays."""
 
     alpha: Any
@@ -43,20 +55,22 @@ class Estimator(BaseEstimator):
         """The constructor's arguments that give these penalties."""
         return {"alpha": penalties[0]}
 
-    def _tensor(self, array: Any) -> Tensor:
-        """In the device's widest dtype. Sparse stays sparse."""
+    def _tensor(self, array: Any) -> Any:
+        """In the device's widest dtype. Sparse stays sparse, and SciPy's where torch has none."""
         try:
             device = torch.device("cpu" if self.device is None else self.device)
         except (RuntimeError, TypeError) as error:
             raise ValueError(f"device must name a device, not {self.device!r}: {error}") from None
+        dtype = np.float32 if device.type == "mps" else np.float64
         if scipy.sparse.issparse(array):
+            if device.type not in ("cpu", "cuda"):
+                return array.astype(dtype)
             entries = array.tocoo()
             index = torch.as_tensor(np.stack([entries.row, entries.col]), device=device)
             values = self._tensor(entries.data)
             return torch.sparse_coo_tensor(
                 index, values, array.shape, check_invariants=False
             ).coalesce()
-        dtype = np.float32 if device.type == "mps" else np.float64
         return torch.as_tensor(np.require(array, dtype, ["C", "W"]), device=device)
 
     def _settings(self) -> dict[str, Any]:

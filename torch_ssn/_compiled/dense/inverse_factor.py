@@ -9,12 +9,10 @@ from __future__ import annotations
 import math
 
 from ..arrays import Matrix, Vector
-from ..jit import padded, routine
+from ..jit import routine
 from ..lanes import LANES, lane_sum, load, store, zeros
 from ..products import copy, fill
-
-# A pivot below this share of its diagonal entry is rounding: the column depends on the others.
-DEPENDENT = 1e-12
+from ..workspace import padded
 
 
 @routine

@@ -11,9 +11,10 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Vector
-from ..jit import allocating, kernel, padded, routine, workspace
+from ..jit import kernel, routine
 from ..lanes import LANES, load, store, zeros
 from ..products import BLOCK, add_terms, copy, dot, dot_of_squares, fill, set_sum
+from ..workspace import is_short, new_matrix, new_vector, padded
 from .active_set import (
     CHANGES,
     EXHAUSTED,
@@ -84,20 +85,22 @@ class _Program(NamedTuple):
     norms: Vector  # by entry: of aᵢ/units
 
 
-@allocating
-def _new_program(n: int, count: int, capacity: int) -> _Program:
-    v = workspace(8, n)
-    Q = workspace(n + BLOCK, n)
-    root = workspace(n + BLOCK, n)
-    columns = workspace(n + BLOCK, capacity)
-    for i in range(n + BLOCK):
-        fill(Q[i], n, 0.0)
-    for i in range(n, n + BLOCK):
-        fill(columns[i], capacity + LANES, 0.0)
-    for i in range(8):
-        fill(v[i], n, 0.0)
-    norms = workspace(1, count)[0]
+@routine
+def _new_program(scratch: Vector, n: int, count: int, capacity: int) -> _Program:
+    v = new_matrix(scratch, 8, n)
+    Q = new_matrix(scratch, n + BLOCK, n)
+    root = new_matrix(scratch, n + BLOCK, n)
+    columns = new_matrix(scratch, n + BLOCK, capacity)
+    norms = new_vector(scratch, count)
     return _Program(Q, root, columns, v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7], norms)
+
+
+@routine
+def _clear_padding(n: int, capacity: int, q: _Program) -> None:
+    for i in range(n + BLOCK):
+        fill(q.Q[i], n, 0.0)
+    for i in range(n, n + BLOCK):
+        fill(q.columns[i], capacity + LANES, 0.0)
 
 
 @routine
@@ -196,7 +199,13 @@ def _extend(A: Matrix, first: int, q: _Program, e: Entries, p: Subproblem) -> No
 @routine
 def _price(A: Matrix, slack_factor: float, q: _Program, e: Entries) -> None:
     m, n = A.shape
-    noise = slack_factor * 8 * EPS * math.sqrt(dot_of_squares(q.units, q.x, n))
+    size = math.sqrt(dot_of_squares(q.units, q.x, n))
+    unconstrained = 0.0
+    for i in range(n):
+        unconstrained = max(unconstrained, abs(q.c[i]) / q.units[i])
+    if size <= NOISE * unconstrained:  # the multipliers cancel c, as at the apex of a cone
+        fill(q.x, n, 0.0)
+    noise = slack_factor * 8 * EPS * size
     for j in range(len(e.place)):
         e.gradient[j] = -(dot(A[j], q.x, n) if j < m else q.x[j - m])
         e.slack[j] = noise * q.norms[j]
@@ -218,12 +227,9 @@ def _step(
                 lanes += q.half_step[i] * load(q.columns, (i, place))
             store(p.gradient, place, lanes)
     ending = minimise(p, may_be_stale, CHANGES_PER_ENTRY * (len(p.factor) + 1), control)
-    for place in range(size):
-        p.rhs[place] = p.w[place] - e.w[e.members[place]]
-    store(p.rhs, size, zeros())
     scatter(e, p)
     for i in range(n):
-        q.half_step[i] += dot(q.columns[i], p.rhs, padded(size))
+        q.half_step[i] += dot(q.columns[i], p.moved, padded(size))
     back_substitute(q.root, n, q.half_step, q.step)
     fill(q.dual_residual, n, 0.0)
     for i in range(n):
@@ -263,7 +269,7 @@ def _round_off(A: Matrix, q: _Program, e: Entries, p: Subproblem) -> None:
 
 
 @routine
-def _test(A: Matrix, tol: float, q: _Program, e: Entries) -> tuple[float, float]:
+def _test(A: Matrix, tol: float, q: _Program, e: Entries, p: Subproblem) -> tuple[float, float]:
     """An upper bound on the residual of the solver's stopping test, and the objective."""
     m, n = A.shape
     cancelled = max(CANCELLED, min(NOISE / tol, 1.0))
@@ -286,7 +292,9 @@ def _test(A: Matrix, tol: float, q: _Program, e: Entries) -> tuple[float, float]
         error = abs(q.dual_residual[i])
         if len(e.place) > m:
             side = e.left[m + i] if q.dual_residual[i] > 0 else e.right[m + i]
-            error *= q.x[i] != side
+            if e.w[m + i] != 0 and q.x[i] == side:  # an active bound takes up all of it
+                e.w[m + i] = p.w[e.place[m + i]] = -q.dual_residual[i]
+                error = 0.0
             q.dual_residual[i] += e.w[m + i]
         size = math.sqrt(q.squares[i]) + abs(q.c[i])
         sizes += size
@@ -333,7 +341,7 @@ def _solve(
             _extend(A, first, q, e, p)
         else:
             _round_off(A, q, e, p)
-            residual, answers.objective[item] = _test(A, tol, q, e)
+            residual, answers.objective[item] = _test(A, tol, q, e, p)
             answers.residual[item] = residual
             is_stalled = p.counts[CHANGES] == changes and not residual < 0.7 * least
             if residual <= MARGIN * tol and (residual <= _EXACT or is_stalled):
@@ -369,14 +377,18 @@ def solve_quadratic(
     kept: Factors,
     grain: int,
     control: Indices,
+    scratch: Vector,
 ) -> int:
     """Returns how many items this thread has accepted."""
     _, m, n = data.A.shape
     count = m + n if len(data.lower_bound) else m
     capacity = capacity_for(count, request.most_active)
-    q = _new_program(n, count, capacity)
-    e = new_entries(count, capacity)
-    p = new_subproblem(capacity, request.most_active)
+    q = _new_program(scratch, n, count, capacity)
+    e = new_entries(scratch, count, capacity)
+    p = new_subproblem(scratch, capacity, request.most_active)
+    if is_short(scratch):
+        return 0
+    _clear_padding(n, capacity, q)
     accepted = 0
     is_first = True
     is_convex = False

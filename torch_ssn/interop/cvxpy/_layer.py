@@ -11,14 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import Solution, SolverError, Status, solve
+from ... import Problem, Solution, SolverError, Status, solve
+from ..._storage import Stored
 from ._arguments import Declared, blame_values, check_problem, check_tensors, settings_of
 from ._canonical import canonicalise
+from ._errors import solver_error
 from ._maps import Constant, Inputs
 from ._program import Program
 
 
-class CvxpyLayer(torch.nn.Module):
+class CvxpyLayer(Stored, torch.nn.Module):
     """A CVXPY problem as a differentiable function from its parameters to its optimal variables.
 
     The problem is canonicalised once. Each call maps the tensors to its data and solves the batch,
@@ -93,7 +95,8 @@ class CvxpyLayer(torch.nn.Module):
 
         Raises:
             SolverError: If an item is infeasible or unbounded, or its iteration overflows. Other
-                failures warn. `on_failure` in `solver_args` replaces this rule.
+                failures warn. `on_failure` in `solver_args` replaces this rule. Where diffcp has
+                been imported, it is a `diffcp.SolverError` too.
         """
         return self._solve(params, solver_args, warm_start, has_value=False).x
 
@@ -118,6 +121,8 @@ class CvxpyLayer(torch.nn.Module):
         is_warm: bool,
         has_value: bool,
     ) -> Solution:
+        if torch.jit.is_tracing():  # which would fail obscurely on the way to the real problem
+            Problem(1)  # raises the refusal that every solve gives
         batches, dtype = check_tensors(params, self._declared)
         settings = settings_of(self.solver_args, dtype) | settings_of(args or {}, dtype)
         inputs = Inputs.on(params[0].device if params else torch.device("cpu"), settings)
@@ -131,6 +136,8 @@ class CvxpyLayer(torch.nn.Module):
         except ValueError:  # only now, since looking at values waits for the device
             blame_values(params, self._declared, self.gp)
             raise
+        except SolverError as error:
+            raise solver_error(str(error)) from None
         if "on_failure" not in settings:
             _require_solutions(solution.status)
         if is_warm:  # without the fields that hold a graph
@@ -176,7 +183,7 @@ def _require_solutions(status: Tensor) -> None:
     codes = torch.func.debug_unwrap(status).flatten().tolist()  # under vmap, of all its items
     if failed := [item for item, code in enumerate(codes) if code >= Status.INFEASIBLE]:
         first = Status(codes[failed[0]])
-        raise SolverError(
+        raise solver_error(
             f"{len(failed)} of {len(codes)} items have no solution; item {failed[0]} is "
             f"{first.name}: {first.message}"
         )
