@@ -68,7 +68,7 @@ def test_an_equality_on_a_bound(cost, settings):
     close(v.grad, [1])
 
 
-@pytest.mark.parametrize("settings", [{"backend": "torch"}, {"method": "alpdsn"}])
+@pytest.mark.parametrize("settings", [{}, {"backend": "torch"}, {"method": "alpdsn"}])
 @pytest.mark.parametrize("start", [None, "row"])
 def test_ties_that_cannot_let_go_together(start, settings):
     """x ≥ 0 and x₁ + x₂ ≤ 0 leave only 0, though the row alone may carry the whole force."""

@@ -100,16 +100,23 @@ def _solve_adjoint(A: Matrix, delta: Vector, active: Indices, order: int, s: _Sy
 
 
 @routine
-def _is_ambiguous(A: Matrix, j: int, active: Indices, order: int, s: _System) -> bool:
-    """Whether the tied entry j depends on the active ones, so that other multipliers use it too,
-    and the loss changes on the way to those."""
+def _is_independent(A: Matrix, j: int, active: Indices, order: int, s: _System) -> bool:
+    """Of the active entries. If not, `s.correction` combines those to entry j."""
     m, n = A.shape
     for i in range(n):
         s.residual[i] = A[j, i] if j < m else 1.0 * (i == j - m)
     diagonal = _solve_with_Q(n, s)
     for a in range(order):
         s.rhs[a] = _row_times(A, active[a], s.step)
-    if diagonal - solve(s.factor, order, s.rhs, s.correction) > DEPENDENT * diagonal:
+    return diagonal - solve(s.factor, order, s.rhs, s.correction) > DEPENDENT * diagonal
+
+
+@routine
+def _is_ambiguous(A: Matrix, j: int, active: Indices, order: int, s: _System) -> bool:
+    """Whether the tied entry j depends on the active ones, so that other multipliers use it too,
+    and the loss changes on the way to those."""
+    m = A.shape[0]
+    if _is_independent(A, j, active, order, s):
         return False
     change = s.cotangent[j] if j < m else 0.0
     length = 1.0
@@ -160,6 +167,16 @@ def differentiate_quadratic(
             unpacked = own(item, len(kept.roots))
             unpack_root(root, kept.roots[unpacked][n:], n)
         unpack_factor(s.factor, kept.pool[kept.starts[item] :], order)
+        ties = 0
+        for j in range(count):
+            if (
+                ties < 2
+                and kept.states[item, j] == TIED
+                and _is_independent(A, j, active, order, s)
+            ):
+                ties += 1
+        if ties > 1:  # they may be unable to let go together, which the general way finds out
+            continue
         read_row(s.residual, given.x, item, n)
         read_row(s.cotangent, given.multipliers, item, m)
         is_finite = dot(s.cotangent, s.cotangent, m) < math.inf
