@@ -110,7 +110,7 @@ class _Site(Batched):
         w = site.w if site.shift is None else site.w + site.shift
         return (conditions(site.model, site.metric, w, site.pinned),)
 
-    def on_one_piece(self, varied: list[int]) -> _Site:
+    def on_one_piece(self, varied: list[int], for_objective: bool = False) -> _Site:
         """With a multiplier at which x has derivatives in the tensors `varied` of the model."""
         if self.model.g.curvature() is not None:  # there is only one
             return self
@@ -124,7 +124,9 @@ class _Site(Batched):
                 part = site if items is None else site.select(items)
                 at = unpack(part.model, part.w)
                 perturbation = partial(part._perturbation, varied) if is_moved else None
-                system, shift = on_one_piece(part._system(len(at.x)), at, part.usable, perturbation)
+                system, shift = on_one_piece(
+                    part._system(len(at.x)), at, part.usable, perturbation, for_objective
+                )
                 found.append([*system.pinned, shift])
             if items is None:
                 self.factored.append(system)
@@ -247,7 +249,8 @@ class _Solution(torch.autograd.Function):
         pulls, totals = list(incoming[:3]), [None] * len(theta)
         site = None
         if not setting.factors and any(own is not None for own in incoming):
-            site = setting.site(x, y, z, status, residual, *theta).on_one_piece(wanted)
+            site = setting.site(x, y, z, status, residual, *theta)
+            site = site.on_one_piece(wanted, for_objective=incoming[3] is not None)
         if incoming[3] is not None:
             point = (x, z) if site is None else site.shifted(x, z)
             direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))

@@ -90,25 +90,30 @@ def mark_degenerate(model: Model, factors: list[KeptFactor], at: Iterate, is_mov
 
 
 def on_one_piece(
-    system: Sensitivity, at: Iterate, usable: Tensor, perturbation: Perturbation | None
+    system: Sensitivity,
+    at: Iterate,
+    usable: Tensor,
+    perturbation: Perturbation | None,
+    holds_ties: bool,
 ) -> tuple[Sensitivity, Tensor]:
     """The system of a piece that meets the solution, and the change of w that leads there.
 
-    `perturbation` is None if no input that places a constraint or a kink is varied.
+    `perturbation` is None if no input that places a constraint or a kink is varied. The objective
+    needs `holds_ties`: exactly on a kink, autograd does not give it the slope of the free side.
     """
     shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
     if system.is_iterative:  # a null vector would cost several times the gradient
         return system, shift
     x_root, z_root = system.metric.roots()
     size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
-    system = _with_ties_held(system, size)
+    system = _with_ties_held(system, size, holds_ties)
     if perturbation is not None:
         system = _at_vertex(system, at, size, usable, perturbation, unpack(system.model, shift))
     return system, shift
 
 
-def _with_ties_held(system: Sensitivity, size: Tensor) -> Sensitivity:
-    """With the entries that are about to leave a kink held on it, where they depend on others.
+def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitivity:
+    """With the entries that are about to leave a kink held, `always` or if they are dependent.
 
     The mean of the subgradients on both sides of an edge lies inside the subdifferential, and it
     differs from the one at the edge by the second difference of the prox.
@@ -129,6 +134,8 @@ def _with_ties_held(system: Sensitivity, size: Tensor) -> Sensitivity:
         move += _second_difference(system, move, length * root * (noise + noise.sign()))
     moves = move.split((n, m), -1)
 
+    if always:
+        return system.moved(*(move * is_tied for move in moves))
     # Where the multiplier is unique, either side of a tie is a piece, and the point knows best.
     dy = system.moved(*moves).null_multiplier(_probe(system))
     if dy is None:
