@@ -70,3 +70,8 @@ def check_gradients(function, inputs, read=outputs, check=torch.autograd.gradche
 def route(solution):
     """The names of the stages that ran, in order."""
     return [record.name for record in solution.trace]
+
+
+def seed_range(text):
+    first, _, end = text.partition(":")
+    return range(int(first), int(end or int(first) + 1))

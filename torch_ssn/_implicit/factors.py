@@ -11,9 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import eager, partition, pull_back, warn
+from .._core import eager, partition, pull_back
 from .._solver import Iterate, KeptFactor, Model, QuadraticProgram, present, slopes_of
 from ..operators._internal import sharded_part
+from .doubts import warn_of_ambiguity
 
 _Gradient = tuple[Any, Callable[[], Tensor]]  # a function of θ, or None, and the gradient in it
 
@@ -73,13 +74,6 @@ def from_factors(
         (Q, lambda: _outer([-dx], [at.x], len(present(Q)))),
     ]
     return _in_leaves(leaves, own), left > 0 and partition(is_left, left)[0]
-
-
-def warn_of_ambiguity(count: int, batch: int) -> None:
-    warn(
-        f"the gradient of {count} of {batch} items may be inaccurate: the "
-        "solution is not unique or not differentiable there. A small ridge term helps."
-    )
 
 
 def _combined(plus: Any, minus: Any) -> Any:

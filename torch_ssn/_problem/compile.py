@@ -27,6 +27,7 @@ from ..atoms._internal import (
 from ..operators import Identity, Operator
 from ..operators._internal import Grid
 from .convexity import convex_quadratic
+from .negligible_rows import negligible_rows, warn_of_negligible_rows
 from .problem import Block, Constraint, Problem, Term
 
 
@@ -85,11 +86,16 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
     column = {name: j for j, name in enumerate(blocks)}
     g: list[Atom] = []
     K: dict[tuple[int, int], Operator] = {}
-    for row in rows:
-        if math.prod(row.shape):
-            for name, op in row.operators.items():
-                K[len(g), column[name]] = op.bind(blocks[name].shape, frame)
-            g.append(_bind(row.atom, row.shift, row.shape, frame))
+    negligible: dict[int, Tensor] = {}
+    for index, row in enumerate(rows):
+        if not math.prod(row.shape):
+            continue
+        bound = {name: op.bind(blocks[name].shape, frame) for name, op in row.operators.items()}
+        K.update({(len(g), column[name]): op for name, op in bound.items()})
+        g.append(atom := _bind(row.atom, row.shift, row.shape, frame))
+        if index < len(problem.constraints) and isinstance(atom, Box):  # not an elastic one
+            mask = negligible_rows(atom, list(bound.values()), frame)
+            negligible |= {} if mask is None else {index: mask}
     boxes = [atom for atom in g if isinstance(atom, Box)]
     boxes += [atom.atom for atom in g if isinstance(atom, Elastic)]
 
@@ -126,7 +132,7 @@ def compile_problem(problem: Problem, settings: Settings) -> Compiled:
     if settings.smoothing:
         mu = frame.tensor([[settings.smoothing]])
         model = model.replace(p=smoothed(model.p, mu), g=smoothed(model.g, mu))
-    return Compiled(model, layout, _crossed(boxes, frame))
+    return Compiled(model, layout, _checked(boxes, negligible, frame))
 
 
 def _sides(constraint: Constraint) -> Atom:
@@ -203,10 +209,18 @@ def _quadratic_part(
     return Grid.of({place: Q for place, (Q, _) in parts.items()}, widths, widths), None
 
 
-def _crossed(boxes: list[Box], frame: Frame) -> Tensor | None:
+def _checked(boxes: list[Box], negligible: dict[int, Tensor], frame: Frame) -> Tensor | None:
+    """The items with crossed bounds, if any. The same read of the host finds `negligible` rows."""
     # The difference is NaN where both sides are the same infinity.
     rooms = [(box.upper.detach() - box.lower.detach()).amin(-1, keepdim=True) for box in boxes]
     if not rooms or frame.batch_size == 0:
         return None
     crossed = ~(reduce(torch.minimum, rooms) >= 0)
+    faults = reduce(
+        torch.logical_or, (m.any(-1, keepdim=True) for m in negligible.values()), crossed
+    )
+    if not anywhere(faults):
+        return None
+    for index, mask in negligible.items():
+        warn_of_negligible_rows(mask, index)
     return crossed if anywhere(crossed) else None

@@ -2,6 +2,7 @@
 
 from .equation import NewtonSystem, ProxJacobians, Steps, Vector, apply_Q
 from .forms import (
+    ActiveSetFactor,
     Dual,
     KeptFactor,
     PenalisedFantope,
@@ -15,15 +16,16 @@ from .forms import (
 from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile, shares_gram
 from .loop import minimize
 from .methods import DenseKernel
-from .model import Iterate, Model, Task
+from .model import Iterate, Model, Task, row_blocks
 from .outcome import Outcome
 from .resources import chunks, matrix_free_patience, mixing_for
-from .scaling import Metric, lengthened, metric_for
+from .scaling import Metric, metric_at_solution
 from .settings import SETTING_NAMES, Settings, check_keywords, default_backend, precision
 from .thresholds import SUBMATRIX_SHARE
 from .trace import TRACE_HEADER, StageRecord
 
 __all__ = [
+    "ActiveSetFactor",
     "DenseKernel",
     "Dual",
     "Iterate",
@@ -52,15 +54,15 @@ __all__ = [
     "chunks",
     "default_backend",
     "gram_for",
-    "lengthened",
     "matrix_free_patience",
-    "metric_for",
+    "metric_at_solution",
     "minimize",
     "mixing_for",
     "most_rounds",
     "precision",
     "precompile",
     "present",
+    "row_blocks",
     "shares_gram",
     "slopes_of",
     "used_submatrix",

@@ -28,6 +28,8 @@ class Goal:
     """The relative rounding error of the data as they were given."""
     backend: str = "torch"
     """The setting of that name; "torch" too if the other settings rule the kernels out."""
+    cancelled: float = 1e-4
+    """Where large forces cancel, the least share of them that an error is compared with."""
     verify: bool = True
     """If not, a digit or two will do, and the answer need not be tested."""
     start: Start = Start.UNKNOWN

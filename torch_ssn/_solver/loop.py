@@ -16,7 +16,7 @@ from .kernels import backend_for
 from .model import Task
 from .outcome import RUNNING, Outcome
 from .plan import TEST_ONLY, plan, require_kernel, steps
-from .refinement import refined_near_kinks
+from .refinement import refined_near_kinks, refined_under_cancellation
 from .resources import chunks, matrix_free_patience, unpacked, worth_keeping
 from .resumption import resumed_within_max_iter
 from .runner import Runner
@@ -83,10 +83,13 @@ def _solve_chunk(
 
     found = solve(task, goal, budget, trace)
     found = resumed_within_max_iter(task, found, goal, budget, partial(solve_again, "resumption"))
-    if not for_gradient or found.is_exact:
+    if found.is_exact:
         return found
-    taken = budget.steps_taken - before
-    return refined_near_kinks(task, found, goal, budget, taken, partial(solve_again, "refinement"))
+    refine = partial(solve_again, "refinement")
+    found = refined_under_cancellation(task, found, goal, budget, refine)
+    if not for_gradient:
+        return found
+    return refined_near_kinks(task, found, goal, budget, budget.steps_taken - before, refine)
 
 
 def solve(task: Task, goal: Goal, budget: Budget, trace: Trace) -> Outcome:

@@ -82,6 +82,8 @@ class Units(Derived):
     dual: Sizes
     least_length: Tensor  # below these, a solution may be taken to vanish
     least_force: Tensor
+    weakest_term: Tensor  # the largest slope of the flattest term that is not smooth; NaN if none
+    typical_curvature: Tensor | None  # of the entries that have any; None or NaN if none
 
 
 def units_of(model: Model, like: Tensor) -> Units:
@@ -93,7 +95,8 @@ def _units(model: Model, like: Tensor) -> Units:
     like, rows = like[: model.batch_size()], _row_curvature(model, like)[0]
     zeros, shared = model.zeros(like), like[: max(model.K.batch_size(), len(rows))]
     squares, curvature = model.K.squared(shared), like.new_zeros(1, n)
-    if any(part.curvature() is not None for part in parts_of(model.g)[0]):
+    has_smooth_rows = any(part.curvature() is not None for part in parts_of(model.g)[0])
+    if has_smooth_rows:
         curvature = squares.adjoint(rows.expand(len(shared), m))
     if model.Q is not None:
         curvature = curvature + model.Q.diagonal(like)
@@ -111,11 +114,14 @@ def _units(model: Model, like: Tensor) -> Units:
     primal = Sizes.of(lengths)
     if model.c is not None:
         primal = primal.or_else(Sizes.of(costs / bend))
-    slopes = [costs, bend * primal.typical * primal.known]
+    slopes = [costs]
     for atom, at, own in zip(
         (model.p, model.g), *(v.split_with_sizes((n, m), -1) for v in (anchors, root))
     ):
         slopes += _slopes(atom, at, own, primal.typical)
+    steepest = join([largest(part) for part in slopes], (1,) * len(slopes))
+    weakest_term = reduce(torch.fmin, steepest.masked_fill_(steepest == 0, math.nan).split(1, -1))
+    slopes.append(bend * primal.typical * primal.known)
     dual = Sizes.of(join(slopes, tuple(part.shape[-1] for part in slopes)))
     # Without data, 1 is as good a size as any only if the problem has no scale of its own.
     leaves = [*leaves_of(model.p), *leaves_of(model.g)]
@@ -130,7 +136,20 @@ def _units(model: Model, like: Tensor) -> Units:
         )
         for sizes, is_free in ((primal, is_conic), (dual, has_no_cost))
     )
-    return Units(root, anchors, curvature, primal, dual, *floors)
+    least_length, least_force = floors
+    is_curved = has_smooth_rows or model.Q is not None
+    typical_curvature = typical(curvature * unit[:, :n]) if is_curved else None
+    return Units(
+        root,
+        anchors,
+        curvature,
+        primal,
+        dual,
+        least_length,
+        least_force,
+        weakest_term,
+        typical_curvature,
+    )
 
 
 def _equilibrated(model: Model, squares: Operator, like: Tensor) -> Tensor:
@@ -232,8 +251,60 @@ def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
     )
 
 
-def lengthened(model: Model, metric: Metric, at: Iterate) -> Metric:
-    """For solves at the solution, where a step shared with a large column would swamp the small."""
+def metric_at_solution(model: Model, at: Iterate) -> Metric:
+    """For derivatives, in which every entry counts, whatever its size beside the others."""
+    metric = metric_for(model, torch.zeros_like(at.x[:, :1]), at)
+    return _lengthened(model, _fitted_to_curvature(model, metric, at), at)
+
+
+def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
+    """With steps of 1/curvature on rows such as −log z, whose curvature only the point shows.
+
+    Under a far shorter step the Jacobian of the prox is 1 but for rounding, and the curvature is
+    lost. The steps in x grow with those of these rows, and the other rows follow.
+    """
+    parts, sizes = parts_of(model.g)
+    if not any(map(_may_be_curved, parts)):
+        return metric
+    blocks = (split(v, sizes) for v in (at.z, at.y, metric.z.expand_as(at.z)))
+    steps, masks = zip(*map(_steps_of_curvature, parts, *blocks))
+    z = torch.cat(steps, -1)
+    is_curved = torch.cat(masks, -1)
+
+    like = at.x[:, :1]
+    squares = model.K.squared(like)
+    curvature = squares.adjoint(is_curved / z)
+    natural = at.x.abs() / squares.adjoint(at.y.square()).sqrt_()  # in case the curvature is faint
+    longest = (curvature + units_of(model, like).curvature).reciprocal_().fmin(natural)
+    x = metric.x.maximum(model.p.tie(longest.where(curvature > 0, 0.0)))
+    before, after = (squares.forward(v.expand_as(at.x)) for v in (metric.x, x))
+    growth = (model.g.tie(after) / model.g.tie(before)).nan_to_num_(1.0, 1.0)
+    is_kept = is_curved | (_row_curvature(model, like)[0] > 0)
+    return metric.replace(x=x, z=torch.where(is_kept, z, z * growth))
+
+
+def _steps_of_curvature(atom: Atom, z: Tensor, y: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps near 1/curvature, and the entries that have one. The others keep their `step`."""
+    if not _may_be_curved(atom):
+        return step, torch.zeros_like(z, dtype=torch.bool)
+    trial = step
+    for _ in range(3):  # the first estimate may be rough, and the last confirms
+        slope = atom.linearize(z - trial * y, trial)[1].diagonal()  # 1/(1 + step · curvature)
+        growth = slope / (1 - slope).clamp_min(torch.finfo(z.dtype).eps)
+        is_curved = (growth >= 1 / _SPREAD) & (growth <= _SPREAD)
+        trial = torch.where(is_curved | (growth < _APART), trial, trial * growth)
+    return trial.where(is_curved, step), is_curved
+
+
+def _may_be_curved(atom: Atom) -> bool:
+    """Whether it is separable, and known neither to be piecewise linear nor smooth."""
+    leaf = leaves_of(atom)[0]
+    is_flat = leaf.indicator or leaf.as_kink() is not None
+    return atom.separable and not is_flat and atom.curvature() is None
+
+
+def _lengthened(model: Model, metric: Metric, at: Iterate) -> Metric:
+    """A step that is shared with a large column would swamp the small ones."""
     if model.p.separable:
         return metric
     weights = metric.z.reciprocal().expand(-1, model.K.size[0])

@@ -149,6 +149,20 @@ def _read_sides(data: QuadraticData, item: int, e: Entries) -> bool:
 
 
 @routine
+def _has_negligible_row(A: Matrix, share: float, q: _Program, e: Entries) -> bool:
+    """One that may be nothing but rounding errors, of which the general way warns."""
+    m, n = A.shape
+    shortest = math.inf
+    for j in range(m):
+        if (e.left[j] == 0 or e.right[j] == 0) and q.norms[j] > 0:
+            shortest = min(shortest, dot(A[j], A[j], n))
+    longest = 0.0
+    for j in range(m if shortest < math.inf else 0):
+        longest = max(longest, dot(A[j], A[j], n))
+    return shortest < share * share * longest
+
+
+@routine
 def _find_dual_residual(A: Matrix, q: _Program, e: Entries) -> float:
     """Without the bounds' part. Returns xᵀQx."""
     m, n = A.shape
@@ -430,7 +444,8 @@ def solve_quadratic(
         read_row(q.c, data.c, item, n)
         p.counts[CHANGES] = 0
         verdict = ABANDONED
-        if is_convex and _read_sides(data, item, e):
+        is_valid = is_convex and _read_sides(data, item, e)
+        if is_valid and not _has_negligible_row(A, data.negligible, q, e):
             verdict = _solve(A, request, answers, item, q, e, p, control)
         answers.verdict[item] = verdict
         copy(answers.x[item], q.x, n)

@@ -50,6 +50,7 @@ class QuadraticData(NamedTuple):
     upper: Matrix
     lower_bound: Matrix
     upper_bound: Matrix
+    negligible: float  # times the longest, a row that is left to the general way if a side is 0
     shares_gram: int  # 1 to form the dual's whole Hessian once, for a shared Q and A
 
 

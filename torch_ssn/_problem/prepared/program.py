@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._compiled import ABSENT, QUADRATIC, Crew, Found, differentiate, records
 from ..._core import ENTRYWISE, MATRIX, Shape
 from ..._solver import Settings, shares_gram
+from ..negligible_rows import negligible_share
 from ..problem import Constraint, Problem
 from ..solution import Solution
 from .call import Prepared, Role, Unsuited, sum_of_outer_products
@@ -46,6 +47,7 @@ class Program(Prepared):
         items: list[Shape] = [(n, n), (n,), (n,), (n,)]
         items += [item for m in self.heights for item in ((m, n), (m,), (m,))]
         super().__init__(slots, items, (sum(self.heights), n), settings, backend)
+        self.negligible = negligible_share(self.frame)
 
     @staticmethod
     def roles(count: int) -> Sequence[Role]:
@@ -69,7 +71,9 @@ class Program(Prepared):
             rows = [self._joined(rows[k::3]) for k in range(3)]
         A, lower, upper = rows
         shares = shares_gram(Q, A, self.has_bounds, self.sizes.batch)
-        return records.QuadraticData(Q, c, A, lower, upper, lower_bound, upper_bound, shares)
+        return records.QuadraticData(
+            Q, c, A, lower, upper, lower_bound, upper_bound, self.negligible, shares
+        )
 
     def _joined(self, blocks: list[np.ndarray]) -> np.ndarray:
         whole = np.empty((max(map(len, blocks)), self.sizes.rows, *blocks[0].shape[2:]))

@@ -109,7 +109,8 @@ class DenseKernel(Method):
         lower, upper = map(self._array, rows or (None, None))
         low, high = map(self._array, bounds or (None, None))
         shares = shares_gram(Q, A, bounds is not None, len(self.like))
-        return records.QuadraticData(Q, self._array(model.c), A, lower, upper, low, high, shares)
+        c = self._array(model.c)
+        return records.QuadraticData(Q, c, A, lower, upper, low, high, 0.0, shares)
 
     def _array(self, tensor: Tensor | None) -> np.ndarray:
         if tensor is None:

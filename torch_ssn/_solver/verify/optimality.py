@@ -22,6 +22,7 @@ from ..model import Iterate, Model
 from ..outcome import RUNNING, Outcome
 from ..scaling import Sizes, Units, units_of
 from ..working_sets import relevant_columns
+from .cancellation import ABOVE_DECIDING, counted_share, deciding_force
 from .certificates import certificates
 
 # Terms may cancel, as under an offset, so only this share of their sizes counts as an entry's own.
@@ -97,6 +98,7 @@ class _Test:
         self.rounding = min(self.noise / goal.tol, 1.0)
         self.blur = max(self.noise, min(goal.rounding, goal.tol))  # of the data as they were given
         self.cancelled = max(_CANCELLED, self.rounding)
+        self.share = counted_share(model, goal, at.x.dtype)
         self.image, self.pull = model.K.forward(at.x), model.K.adjoint(at.y)
         self.bend = None if model.Q is None else model.Q.forward(at.x)
         for force in (self.bend, model.c):
@@ -142,7 +144,7 @@ class _Test:
 
     def _bare_sizes(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Lower bounds on `_sizes`."""
-        self.row_terms, force = self.image.abs(), self.pull.abs()
+        self.row_terms, force = self.image.abs(), self.pull.abs().mul_(self.share)
         for part in (self.bend, self.model.c):
             if part is not None:
                 force.add_(
@@ -152,7 +154,7 @@ class _Test:
             self.x.abs().mul_(self.cancelled),
             force,
             self.cancelled * self.row_terms,
-            self.y.abs(),
+            self.y.abs().mul_(self.share),
         )
 
     def _measure_terms(self) -> None:
@@ -169,7 +171,9 @@ class _Test:
 
     def _sizes(self, units: Units) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What the errors in x, its force, z and y are compared with."""
-        model, x, p, force, y_size = self.model, self.x, self.model.p, self.pull.abs(), self.y.abs()
+        model, x, p = self.model, self.x, self.model.p
+        pull_size = self.pull.abs()
+        y_own = self.y.abs()
         self._measure_terms()
         if not model.g.quadratic and (hessian := model.g.hessian(self.image)) is not None:
             # A row whose gradient has saturated is not blurred, however large its terms are.
@@ -180,10 +184,8 @@ class _Test:
         lengths = [z_own / z_root] if isinstance(p, Zero) else [x_own / x_root, z_own / z_root]
         length = self._typical(torch.cat(lengths, -1), units.primal, units.least_length)
         weights = p.tie(x_own / x_root)
-        moving = force * x_root * (weights / largest(weights)).nan_to_num_(0.0)
-        push = self._typical(
-            torch.cat([moving, y_size * z_root], -1), units.dual, units.least_force
-        )
+        moving = pull_size * x_root * (weights / largest(weights)).nan_to_num_(0.0)
+        push = self._typical(torch.cat([moving, y_own * z_root], -1), units.dual, units.least_force)
 
         # A typical entry stands in for a missing datum, and else counts little beyond the terms.
         z_floor, floor, anchors = length * z_root, push / x_root, units.anchor[:, n:].abs()
@@ -198,11 +200,12 @@ class _Test:
         z_size.add_(anchors, alpha=self.rounding)  # a prox subtracts its shift and adds it back
         # A penalty's pull counts in full, however small it is beside the terms.
         floor.add_(self.column_terms, alpha=self.cancelled)
-        force += self.rounding * (units.curvature * self.fit).sqrt_()
-        is_penalised, slopes = _penalties(p, x)
-        force += torch.where(
-            is_penalised, slopes.add(self.column_terms, alpha=self.rounding), floor
-        )
+        if not p.indicator:
+            is_penalised, slopes = _penalties(p, x)
+            floor = slopes.add(self.column_terms, alpha=self.rounding).where(is_penalised, floor)
+        force = pull_size + floor
+        if torch.is_tensor(self.fit):
+            force.add_((units.curvature * self.fit).sqrt_(), alpha=self.rounding)
 
         # An entry of x or y counts as small only while no row or column would miss it.
         seen = squares.adjoint(z_size.pow(-2)).relu()
@@ -212,7 +215,17 @@ class _Test:
             (length * x_root).fmin(seen.rsqrt()).add_(x_own).add_(x.abs(), alpha=self.cancelled)
         )
         reach = squares.forward(p.tie(force).expand_as(x).pow(-2)).relu().rsqrt()
-        return x_size, force, z_size, y_size + (push / z_root).fmin(reach)
+        y_size = y_own + (push / z_root).fmin(reach)
+        if self.share < 1:
+            point, subgradient = torch.cat([x, self.image], -1), torch.cat([self.pull, -self.y], -1)
+            deciding = deciding_force(model, units, point, subgradient, length)
+            # Multipliers above all the data, as where their set is unbounded, are no such forces.
+            deciding *= (push / units.dual.most).clamp_min_(1.0)
+            most = (ABOVE_DECIDING * deciding).fmax(self.share * push)
+            terms = self.column_terms + pull_size
+            force = force.minimum((most / x_root).add_(terms, alpha=self.share))
+            y_size = y_size.minimum((most / z_root).add_(y_own, alpha=self.share))
+        return x_size, force, z_size, y_size
 
     def _typical(self, entries: Tensor, data: Sizes, least: Tensor) -> Tensor:
         size = norm(entries) / entries.shape[-1] ** 0.5
