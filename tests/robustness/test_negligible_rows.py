@@ -12,10 +12,9 @@ from torch_ssn import functional as F
 NOISY = np.array([[0, 0.64, -0.48], [-2.2e-16, -4.2e-17, 0], [0, -0.48, 0.36]])
 POINT = tensor([1, 2, 3])
 EYE = np.eye(3)
-TORCH = {"backend": "torch"}
 MODELS = {
-    "qp": lambda N: F.qp(EYE, -POINT, N, 0, 0, **TORCH),
-    "inequalities": lambda N: F.qp(EYE, -POINT, N, lower=0, **TORCH),
+    "qp": lambda N: F.qp(EYE, -POINT, N, 0, 0),
+    "inequalities": lambda N: F.qp(EYE, -POINT, N, lower=0),
     "lp": lambda N: F.lp(-POINT, N, 0, 0, bounds=(-1, 1)),
     "conic": lambda N: F.conic(-POINT, N, 0, 0, [("soc", 2), ("free", 1)], Q=EYE),
     "blocks": lambda N: ssn.solve(
@@ -38,7 +37,7 @@ def test_the_row_is_named(model, form):
 def test_in_one_item_of_a_batch_and_in_float32():
     batch = torch.tensor([[1, 1, 1], [1, 3e-8, 1]]).diag_embed()
     with pytest.warns(ssn.SolverWarning, match="row 1 of"):
-        F.qp(torch.eye(3), -POINT.float(), batch, 0, 0, **TORCH)
+        F.qp(torch.eye(3), -POINT.float(), batch, 0, 0)
     with pytest.warns(ssn.SolverWarning, match="row 1 of"):
         torch.vmap(lambda N: F.qp(torch.eye(3), -POINT.float(), N, 0, 0).x)(batch)
 
@@ -50,9 +49,9 @@ def test_the_remedy_gives_the_projection():
 @pytest.mark.parametrize("lower", [0.0, 0.5, -np.inf])
 def test_a_row_in_small_units_with_sides_to_match(lower):
     units = np.array([1e-20, 1])
-    x = F.qp(EYE, -POINT, units[:, None] * EYE[:2], units * lower, units * 0.5, **TORCH).x
+    x = F.qp(EYE, -POINT, units[:, None] * EYE[:2], units * lower, units * 0.5).x
     close(x, [0.5, 0.5, 3])
 
 
 def test_a_whole_matrix_in_small_units():
-    close(F.qp(EYE, -POINT, 1e-20 * EYE[:2], 0, 0, **TORCH).x, [0, 0, 3])
+    close(F.qp(EYE, -POINT, 1e-20 * EYE[:2], 0, 0).x, [0, 0, 3])

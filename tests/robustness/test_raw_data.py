@@ -64,12 +64,12 @@ def test_masked_logit_at_a_vertex_has_no_gradient():
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("n", [12, 100])
-def test_batch_with_most_logits_masked(n, dtype):
+@pytest.mark.parametrize("n, mask", [(12, -1e9), (100, -1e9), (12, -1e15)])
+def test_batch_with_most_logits_masked(n, mask, dtype):
     rng = np.random.default_rng(n)
     masked = torch.tensor(np.arange(n) >= rng.integers(1, n // 3 + 1, (16, 1)))
     logits = torch.tensor(rng.normal(size=(16, n)), dtype=dtype, requires_grad=True)
-    x = F.qp(torch.eye(n, dtype=dtype), **on_simplex(-logits.masked_fill(masked, -1e9))).x
+    x = F.qp(torch.eye(n, dtype=dtype), **on_simplex(-logits.masked_fill(masked, mask))).x
     right = sparsemax(logits.double().masked_fill(masked, -100))
     close(x, right)
     probe = tensor(rng.normal(size=(16, n)))

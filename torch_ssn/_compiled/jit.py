@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import hashlib
 import inspect
 import sys
@@ -12,7 +13,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event, types
-from numba.extending import register_jitable
 
 from .views import View
 
@@ -25,6 +25,7 @@ _COMMON: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "_nrt": False,  # nothing allocates, so nothing counts references
 }
+_RARE_COLLECTIONS = 200_000
 _TYPES = {
     "int": types.int64,
     "float": types.float64,
@@ -46,7 +47,11 @@ _DIGEST = _digest()
 
 def routine(function: F) -> F:
     """A function that kernels call."""
-    return cast(F, register_jitable(**_COMMON)(function))
+    dispatcher: Any = numba.njit(function, no_cpython_wrapper=True, **_COMMON)
+    template = dispatcher.get_call_template
+    # Otherwise it is compiled again for each constant that it is called with.
+    dispatcher.get_call_template = lambda args, kws: template((*map(types.unliteral, args),), kws)
+    return cast(F, dispatcher)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -67,8 +72,13 @@ def build(kernels: list[Any], announce: Callable[[], None]) -> list[Callable[...
 
     `announce` is called once, before the first that is not in the cache.
     """
-    with event.install_listener("numba:compile", _FirstCompilation(kernels, announce)):
-        return [_compiled(dispatcher) for dispatcher in kernels]
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_RARE_COLLECTIONS)  # each full one visits all of torch's objects
+    try:
+        with event.install_listener("numba:compile", _FirstCompilation(kernels, announce)):
+            return [_compiled(dispatcher) for dispatcher in kernels]
+    finally:
+        gc.set_threshold(*thresholds)
 
 
 def _compiled(dispatcher: Any) -> Any:

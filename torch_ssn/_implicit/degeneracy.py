@@ -38,6 +38,7 @@ _TIED = 0.45  # 9e-8, the distance to a kink that counts as none
 _TIGHT = 0.575  # 1e-9, the same in an exact solution, and the noise that breaks ties
 _RELEASED = 0.78  # 6e-13, the move that counts as letting go
 _HORIZON = -0.375  # 7e5, the longest ray
+_ABOVE_X = 100.0
 _BISECTIONS = 48
 _PROBES = 3  # where an atom couples its entries, one probe may miss a tie
 
@@ -106,10 +107,21 @@ def on_one_piece(
         return system, shift
     x_root, z_root = system.metric.roots()
     size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
-    system = _with_ties_held(system, size, holds_ties)
+    system = _with_ties_held(system, _size_for_ties(system, at, size), holds_ties)
     if perturbation is not None:
         system = _at_vertex(system, at, size, usable, perturbation, unpack(system.model, shift))
     return system, shift
+
+
+def _size_for_ties(system: Sensitivity, at: Iterate, size: Tensor) -> Tensor:
+    """`size`, but not far above that of x: beside masked logits, every entry would seem tied."""
+    x_root = system.metric.roots()[0]
+    own = norm(at.x / x_root)
+    if system.model.c is not None:  # x may be 0
+        costs = (system.model.c * x_root).abs_()
+        least = costs.masked_fill_(costs == 0, torch.inf).amin(-1, keepdim=True)
+        own = own.maximum(least.nan_to_num_(posinf=0.0))
+    return torch.where(own > 0, size.minimum(_ABOVE_X * own), size)
 
 
 def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitivity:

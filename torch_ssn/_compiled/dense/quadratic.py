@@ -229,10 +229,11 @@ def _extend(A: Matrix, first: int, q: _Program, e: Entries, p: Subproblem) -> No
 def _price(A: Matrix, slack_factor: float, q: _Program, e: Entries) -> None:
     m, n = A.shape
     size = math.sqrt(dot_of_squares(q.units, q.x, n))
-    unconstrained = 0.0
+    least_cost = math.inf
     for i in range(n):
-        unconstrained = max(unconstrained, abs(q.c[i]) / q.units[i])
-    if size <= NOISE * unconstrained:  # the multipliers cancel c, as at the apex of a cone
+        if q.c[i] != 0:
+            least_cost = min(least_cost, abs(q.c[i]) / q.units[i])
+    if size <= NOISE * least_cost < math.inf:  # the multipliers cancel c, as at the apex of a cone
         fill(q.x, n, 0.0)
     noise = slack_factor * 8 * EPS * size
     for j in range(len(e.place)):
