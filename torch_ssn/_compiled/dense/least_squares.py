@@ -176,7 +176,7 @@ def _price_by_gram(gram: Matrix, f: _Fit, e: Entries, p: Subproblem) -> None:
 
 
 @routine
-def _test(m: int, tol: float, f: _Fit, e: Entries) -> tuple[float, float]:
+def _residual_and_objective(m: int, tol: float, f: _Fit, e: Entries) -> tuple[float, float]:
     """An upper bound on the residual of the solver's stopping test, and the objective."""
     rounding = min(NOISE / tol, 1.0)
     cancelled = max(CANCELLED, rounding)
@@ -273,7 +273,7 @@ def _solve(
         elif is_started:
             if not is_by_data:
                 _price_by_data(A, f, e, p)
-            residual, answers.objective[item] = _test(m, tol, f, e)
+            residual, answers.objective[item] = _residual_and_objective(m, tol, f, e)
             answers.residual[item] = residual
             is_stalled = p.counts[CHANGES] == changes and not residual < 0.5 * least
             if residual <= MARGIN * tol and (residual <= _EXACT or is_stalled):
