@@ -1,8 +1,10 @@
 """Every way in reaches the kernel without the plan, and loses none of the general way's care."""
 
 import copy
+import dataclasses
 import gc
 import math
+import pickle
 import weakref
 from importlib import import_module
 from unittest.mock import patch
@@ -263,6 +265,18 @@ def test_a_matrix_that_changes_before_backward_is_an_error_unless_it_was_copied(
     for loss, create_graph in zip(losses, (False, True)):
         with pytest.raises(RuntimeError, match="inplace operation"):
             torch.autograd.grad(loss, b, create_graph=create_graph)
+
+
+@pytest.mark.parametrize("read", [vars, repr, copy.copy, pickle.dumps, dataclasses.replace])
+def test_fields_that_are_made_late_are_all_there(read):
+    solution = F.lasso(A, B, 2.0)
+    with torch.inference_mode():
+        found = read(solution)
+    assert type(solution) is ssn.Solution and not solution.status.is_inference()
+    assert set(vars(solution)) == {field.name for field in dataclasses.fields(ssn.Solution)}
+    if read is not vars and read is not repr:
+        twin = pickle.loads(found) if read is pickle.dumps else found
+        assert type(twin) is ssn.Solution and torch.equal(twin.residual, solution.residual)
 
 
 def test_backward_frees_the_inputs():

@@ -47,7 +47,8 @@ _DIGEST = _digest()
 
 def routine(function: F) -> F:
     """A function that kernels call."""
-    dispatcher: Any = numba.njit(function, **_COMMON | {"no_cpython_wrapper": True})
+    options: dict[str, Any] = {"no_cpython_wrapper": True, **_COMMON}
+    dispatcher: Any = numba.njit(function, **options)
     template = dispatcher.get_call_template
     # Otherwise it is compiled again for each constant that it is called with.
     dispatcher.get_call_template = lambda args, kws: template((*map(types.unliteral, args),), kws)

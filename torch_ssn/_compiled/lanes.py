@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from .views import address, intrinsic
+from .views import address, intrinsic, tag
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -66,7 +66,8 @@ def load(_: Any, array: Any, index: Any) -> Any:
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place = _address(builder, signature, values)
-        builder.store(values[2], builder.bitcast(place, _VECTOR.as_pointer()), align=8)
+        access = builder.store(values[2], builder.bitcast(place, _VECTOR.as_pointer()), align=8)
+        tag(access, "entry")
         return context.get_dummy_value()
 
     return types.none(array, index, lanes), generate

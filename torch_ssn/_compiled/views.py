@@ -64,6 +64,13 @@ def address(builder: Any, kind: View, view: Any, index: Any) -> Any:
     return builder.gep(builder.extract_value(view, 0), [offset])
 
 
+def tag(access: Any, kind: str) -> None:
+    """Tell LLVM that a load or store of one kind cannot touch the memory of another kind."""
+    module = access.module
+    node = module.add_metadata([kind, module.add_metadata(["torch_ssn"]), _WORD(0)])
+    access.set_metadata("tbaa", module.add_metadata([node, node, _WORD(0)]))
+
+
 def _part(kind: View, index: Any) -> Any:
     """The type of `view[index]`."""
     if isinstance(index, types.SliceType):
@@ -109,7 +116,7 @@ def _(context: Any) -> Any:
 def _(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     (kind, _, value_kind), (view, index, value) = signature.args, values
     value = context.cast(builder, value, value_kind, kind.dtype)
-    builder.store(value, address(builder, kind, view, index))
+    tag(builder.store(value, address(builder, kind, view, index)), "entry")
     return context.get_dummy_value()
 
 

@@ -17,7 +17,7 @@ from .binding import (
 )
 from .decompositions import eigh, eigvalsh, orthonormal_basis, svd, svdvals, triangular_factor
 from .devices import traits
-from .host import from_host, host_array, is_read_in_place
+from .host import can_lend, from_host, host_array, is_read_in_place, lent_array
 from .indexing import (
     centre,
     clip,
@@ -97,6 +97,7 @@ __all__ = [
     "all_finite",
     "anywhere",
     "as_array",
+    "can_lend",
     "centre",
     "check_fits",
     "checks_together",
@@ -129,6 +130,7 @@ __all__ = [
     "kth_smallest",
     "largest",
     "largest_eigenvalue",
+    "lent_array",
     "median",
     "moving_arguments",
     "nonzero",

@@ -22,37 +22,46 @@ class _Memory:
     """
 
     __slots__ = ("__array_interface__", "tensor")
+    __array_interface__: dict[str, Any]
+    tensor: Tensor
 
-    def __init__(self, tensor: Tensor, shape: Shape) -> None:
-        self.tensor = tensor
-        self.__array_interface__ = {
-            "data": (tensor.data_ptr(), False),
-            "shape": shape,
-            "typestr": _TYPESTRS[tensor.dtype],
-            "version": 3,
-        }
+
+def can_lend(tensor: Tensor) -> bool:
+    """Whether `lent_array` takes tensors of this device, dtype and size."""
+    return tensor.is_cpu and tensor.dtype in _TYPESTRS and tensor.numel() > 0
 
 
 def is_read_in_place(tensor: Tensor) -> bool:
     """Whether `host_array` can share its memory."""
-    return tensor.dtype is torch.float64 and _is_lent(tensor)
-
-
-def _is_lent(tensor: Tensor) -> bool:
     is_plain = tensor.is_cpu and tensor.is_contiguous() and not tensor.is_neg()
-    return is_plain and tensor.dtype in _TYPESTRS and tensor.data_ptr() != 0
+    return is_plain and tensor.dtype is torch.float64
 
 
 def host_array(value: Any, shape: Shape, copy: bool = False) -> np.ndarray:
     """A tensor, array or number in that shape, which has as many entries. Never write to it."""
-    if not isinstance(value, Tensor):
-        array = np.asarray(value, _FLOAT, "C")
-        is_usable = array.flags.writeable and array.flags.aligned
-        return (array if is_usable and not copy else array.copy()).reshape(shape)
-    if _is_lent(value):
-        return (np.array if copy else np.asarray)(_Memory(value, shape), _FLOAT)
-    private = torch.empty(value.shape, dtype=torch.float64, device="cpu")
-    return private.copy_(value.detach().cpu()).numpy().reshape(shape)
+    if isinstance(value, Tensor):
+        return lent_array(value, shape, copy) if can_lend(value) else _copied(value, shape)
+    array = np.asarray(value, _FLOAT, "C")
+    return (array if array.flags.behaved and not copy else array.copy()).reshape(shape)
+
+
+def lent_array(tensor: Tensor, shape: Shape, copy: bool) -> np.ndarray:
+    if tensor.is_contiguous() and not tensor.is_neg() and (address := tensor.data_ptr()):
+        memory = _Memory()
+        memory.tensor = tensor
+        memory.__array_interface__ = {
+            "data": (address, False),
+            "shape": shape,
+            "typestr": _TYPESTRS[tensor.dtype],
+            "version": 3,
+        }
+        return np.array(memory, _FLOAT) if copy else np.asarray(memory, _FLOAT)
+    return _copied(tensor, shape)
+
+
+def _copied(tensor: Tensor, shape: Shape) -> np.ndarray:
+    private = torch.empty(tensor.shape, dtype=torch.float64, device="cpu")
+    return private.copy_(tensor.detach().cpu()).numpy().reshape(shape)
 
 
 def from_host(array: np.ndarray, dtype: torch.dtype, device: torch.device) -> Tensor:

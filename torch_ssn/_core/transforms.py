@@ -113,8 +113,8 @@ def is_plain_autograd() -> bool:
 
 
 def has_memory(tensor: Tensor) -> bool:
-    """Not so the gradients of `is_grads_batched`, nor a subclass that only wraps others."""
-    return type(tensor) is Tensor and torch._C._has_storage(tensor)
+    """Not so a sparse or nested tensor, or one of a transform or of `is_grads_batched`."""
+    return torch._C._has_storage(tensor) and not tensor.is_nested
 
 
 def version_of(tensor: Tensor) -> int:

@@ -69,7 +69,7 @@ def solve(problem: Problem, *, warm_start: Solution | None = None, **settings: A
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
     if not isinstance(warm_start, Unfinished) and (call := call_of(problem)):
         found = solve_prepared(call, warm_start, settings)
-        if isinstance(found, Unfinished):
+        if type(found) is Unfinished:
             warm_start = found
         elif found is not None:
             drop_checks(call.checked())

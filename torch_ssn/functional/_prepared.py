@@ -28,7 +28,7 @@ def prepared(match: Callable[..., Match]) -> Callable[[F], F]:
                 call = None
             if call is not None:
                 found = solve_prepared(call, settings.pop("warm_start", None), settings)
-                if isinstance(found, Unfinished):
+                if type(found) is Unfinished:  # `isinstance` would make the deferred fields
                     keywords["warm_start"] = found
                 elif found is not None:
                     return found

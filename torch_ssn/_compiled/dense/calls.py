@@ -77,7 +77,7 @@ def solve(
     return Found(answers, factors, accepted)
 
 
-def for_backward(data: LeastSquaresData | QuadraticData, A: Stack) -> LeastSquaresData | Stack:
+def for_backward(data: Any, A: Stack) -> LeastSquaresData | Stack:
     """What `differentiate` needs of the data, with this as their A."""
     return data._replace(A=A, gram=NO_STACK) if isinstance(data, LeastSquaresData) else A
 

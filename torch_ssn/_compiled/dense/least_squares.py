@@ -13,6 +13,7 @@ from ..arrays import Indices, Matrix, Stack, Vector
 from ..jit import kernel, routine
 from ..lanes import LANES, store, zeros
 from ..products import add_terms, copy, dot, fill, set_sum
+from ..references import reference
 from ..workspace import is_short, new_matrix
 from .active_set import (
     CHANGES,
@@ -303,20 +304,24 @@ def _solve(
 
 @kernel
 def solve_least_squares(
-    data: LeastSquaresData,
-    request: Request,
-    answers: Answers,
-    kept: Factors,
+    given_data: LeastSquaresData,
+    given_request: Request,
+    given_answers: Answers,
+    given_kept: Factors,
     grain: int,
     control: Indices,
     scratch: Vector,
 ) -> int:
     """Returns how many items this thread has accepted."""
+    data = reference(given_data)
+    request = reference(given_request)
+    answers = reference(given_answers)
+    kept = reference(given_kept)
     _, m, n = data.A.shape
     capacity = capacity_for(n, request.most_active)
-    f = _new_fit(scratch, m, n, 0 if len(data.gram) else capacity)
-    e = new_entries(scratch, n, capacity)
-    p = new_subproblem(scratch, capacity, request.most_active)
+    f = reference(_new_fit(scratch, m, n, 0 if len(data.gram) else capacity))
+    e = reference(new_entries(scratch, n, capacity))
+    p = reference(new_subproblem(scratch, capacity, request.most_active))
     if is_short(scratch):
         return 0
     accepted = 0

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from ..arrays import Indices, Matrix, Vector
 from ..jit import kernel, routine
 from ..products import copy, dot, fill, set_sum
+from ..references import reference
 from ..workspace import is_short, new_matrix
 from .inverse_factor import solve, unpack_factor
 from .records import (
@@ -108,7 +109,7 @@ def differentiate_least_squares(
     most = kept.active.shape[1]
     r = new_matrix(scratch, 4, m)
     c = new_matrix(scratch, 5, n)
-    s = _System(
+    system = _System(
         new_matrix(scratch, most, most),
         new_matrix(scratch, most, m),
         r[0],
@@ -121,6 +122,7 @@ def differentiate_least_squares(
     )
     row_weights = r[3]
     penalty_weights = c[4]
+    s = reference(system)
     if is_short(scratch):
         return 0
     differentiated = 0

@@ -13,6 +13,7 @@ from ..arrays import Indices, Matrix, Vector
 from ..jit import kernel, routine
 from ..lanes import LANES, load, store, zeros
 from ..products import BLOCK, copy, dot, dot_of_squares, fill
+from ..references import reference
 from ..workspace import is_short, padded
 from .active_set import (
     CHANGES,
@@ -211,21 +212,25 @@ def _solve(
 
 @kernel
 def solve_quadratic(
-    data: QuadraticData,
-    request: Request,
-    answers: Answers,
-    kept: Factors,
+    given_data: QuadraticData,
+    given_request: Request,
+    given_answers: Answers,
+    given_kept: Factors,
     grain: int,
     control: Indices,
     scratch: Vector,
 ) -> int:
     """Returns how many items this thread has accepted."""
+    data = reference(given_data)
+    request = reference(given_request)
+    answers = reference(given_answers)
+    kept = reference(given_kept)
     _, m, n = data.A.shape
     count = m + n if len(data.lower_bound) else m
     capacity = capacity_for(count, request.most_active)
-    q = new_program(scratch, n, count, capacity, data.shares_gram)
-    e = new_entries(scratch, count, capacity)
-    p = new_subproblem(scratch, capacity, request.most_active)
+    q = reference(new_program(scratch, n, count, capacity, data.shares_gram))
+    e = reference(new_entries(scratch, count, capacity))
+    p = reference(new_subproblem(scratch, capacity, request.most_active))
     if is_short(scratch):
         return 0
     for i in range(n + BLOCK):

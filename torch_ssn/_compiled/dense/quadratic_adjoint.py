@@ -12,6 +12,7 @@ from typing import NamedTuple
 from ..arrays import Indices, Matrix, Stack, Vector
 from ..jit import kernel, routine
 from ..products import copy, dot, fill, set_sum
+from ..references import reference
 from ..workspace import is_short, new_matrix
 from .cholesky import back_substitute, forward_substitute, unpack_root
 from .inverse_factor import solve, unpack_factor
@@ -158,9 +159,10 @@ def differentiate_quadratic(
     most = kept.active.shape[1]
     w = new_matrix(scratch, 9, max(m, n))
     root = new_matrix(scratch, n, n)
-    s = _System(
+    system = _System(
         root, new_matrix(scratch, most, most), w[0], w[1], w[2], w[3], w[4], w[5], w[6], w[7], w[8]
     )
+    s = reference(system)
     if is_short(scratch):
         return 0
     differentiated = 0

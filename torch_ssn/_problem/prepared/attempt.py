@@ -5,16 +5,20 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._compiled import ABSENT, records
 from ..._core import from_host, host_array, is_plain_autograd, refuse_tracing
 from ..._solver import TRACE_HEADER, DenseKernel, Settings, StageRecord
-from ..solution import Solution, WarmStart
+from ..solution import Solution
 from .call import Call, General, Prepared
+from .deferred import Deferred
 from .node import Forward, differentiable
 from .signatures import prepared_for
 
@@ -57,32 +61,39 @@ def attempt(
     if found.accepted < batch:
         return _unfinished(prepared, answers, start, seconds)
 
-    state = _state(prepared, answers.x, answers.y, answers.z)
     if for_gradient:
-        forward = Forward(prepared, found, data, state, general)
-        x, objective, *duals = differentiable(forward, values)
+        x, *outputs = differentiable(Forward(prepared, found, data, general), values)
     else:
-        x, objective, *duals = prepared.outputs(answers)
-    shape, dtype, device = prepared.frame.batch_shape, x.dtype, prepared.frame.device
-    intercept = None
-    if prepared.has_intercept is not None:
-        zeros = answers.intercept.reshape(shape)
-        intercept = duals.pop() if prepared.has_intercept else from_host(zeros, dtype, device)
+        x, *outputs = prepared.outputs(answers)
     steps = int(answers.rounds[0] if batch == 1 else answers.rounds.max())
     record = StageRecord(DenseKernel.name, "dense", batch, steps, seconds)
     if prepared.settings.verbose:
         print(TRACE_HEADER, record, sep="\n")
-    return Solution(
-        x,
-        tuple(duals),
-        objective,
-        from_host(np.zeros(shape, np.int64), torch.int64, device),  # Status.SOLVED
-        from_host(answers.residual.reshape(shape), dtype, device),
-        from_host(answers.rounds.reshape(shape), torch.int64, device),
-        intercept,
-        state,
-        trace=(record,),
-    )
+    return Deferred(x, (record,), partial(_other_fields, prepared, answers, *outputs))
+
+
+def _other_fields(
+    prepared: Prepared, answers: records.Answers, objective: Tensor, *outputs: Tensor
+) -> dict[str, Any]:
+    frame = prepared.frame
+
+    def per_item(array: np.ndarray, dtype: torch.dtype) -> Tensor:
+        return from_host(array.reshape(frame.batch_shape), dtype, frame.device)
+
+    is_in_other_mode = torch.is_inference_mode_enabled() != objective.is_inference()
+    with torch.inference_mode(objective.is_inference()) if is_in_other_mode else nullcontext():
+        intercept = outputs[-1] if prepared.has_intercept else None
+        if prepared.has_intercept is False:
+            intercept = per_item(answers.intercept, frame.result_dtype)
+        return {
+            "duals": outputs[: len(prepared.duals)],
+            "objective": objective,
+            "status": per_item(np.zeros(len(answers.x), np.int64), torch.int64),  # SOLVED
+            "residual": per_item(answers.residual, frame.result_dtype),
+            "iterations": per_item(answers.rounds, torch.int64),
+            "intercept": intercept,
+            "_state": prepared.state(answers.x, answers.y, answers.z),
+        }
 
 
 def _start(prepared: Prepared, earlier: Solution | None) -> tuple[np.ndarray, np.ndarray]:
@@ -96,18 +107,6 @@ def _start(prepared: Prepared, earlier: Solution | None) -> tuple[np.ndarray, np
     return host_array(state.x, (count, n)), host_array(state.y, (count, m or 1))
 
 
-def _state(prepared: Prepared, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> WarmStart:
-    dtype, device = prepared.frame.dtype, prepared.frame.device
-    if not prepared.sizes.rows:
-        y = z = np.zeros((len(x), 1))
-    return WarmStart(
-        from_host(x, dtype, device),
-        from_host(y, dtype, device),
-        from_host(z, dtype, device),
-        prepared.duals,
-    )
-
-
 def _unfinished(
     prepared: Prepared, answers: records.Answers, start: tuple, seconds: float
 ) -> Unfinished:
@@ -118,6 +117,6 @@ def _unfinished(
     if has_point.any() or len(start[0]):
         x = np.where(has_point, answers.x, start_x)
         y = np.where(has_point, answers.y, start_y)
-        state = _state(prepared, x, y, np.where(has_point, answers.z, 0.0))
+        state = prepared.state(x, y, np.where(has_point, answers.z, 0.0))
     nothing: Any = None
     return Unfinished(nothing, (), nothing, nothing, nothing, nothing, None, state, seconds)

@@ -13,10 +13,21 @@ import torch
 from torch import Tensor
 
 from ..._compiled import Crew, Found, records, solve
-from ..._core import MATRIX, SCALAR, Frame, Input, Shape, describe, from_host, host_array
+from ..._core import (
+    MATRIX,
+    SCALAR,
+    Frame,
+    Input,
+    Shape,
+    can_lend,
+    describe,
+    from_host,
+    host_array,
+    lent_array,
+)
 from ..._solver import KernelSizes, Settings, most_rounds
 from ..problem import Problem
-from ..solution import Solution
+from ..solution import Solution, WarmStart
 
 General = Callable[[Problem, Solution | None, dict[str, Any]], Solution]
 
@@ -62,8 +73,11 @@ class Slot:
         is_tensor = isinstance(given.array, Tensor)
         self.device = given.array.device if is_tensor and not given.array.is_cpu else None
         self.dtype = given.array.dtype
+        self.is_lent = is_tensor and not is_partial and can_lend(given.array)
 
     def array(self, value: Any, copy: bool = False) -> np.ndarray:
+        if self.is_lent:
+            return lent_array(value, self.packed, copy)
         if self.broadcast is None:
             return host_array(value, self.packed, copy)
         return (
@@ -152,6 +166,12 @@ class Prepared(ABC):
         request = records.Request(self.tol, self.most_active, self.most_rounds, *start)
         crew = Crew(torch.get_num_threads(), deadline)
         return solve(data, request, self.sizes.batch, self.room if for_gradient else None, crew)
+
+    def state(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> WarmStart:
+        if not self.sizes.rows:  # the general way has a row of zeros then
+            y = z = np.zeros((len(x), 1))
+        state = [from_host(part, self.frame.dtype, self.frame.device) for part in (x, y, z)]
+        return WarmStart(state[0], state[1], state[2], self.duals)
 
     def outputs(self, answers: records.Answers) -> list[Tensor]:
         """x, the objective, the duals, and any intercept that was fitted. Each is a copy."""

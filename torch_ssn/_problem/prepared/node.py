@@ -23,7 +23,7 @@ from ..._core import (
     version_of,
 )
 from ..._implicit import warn_of_ambiguity
-from ..solution import Solution, WarmStart
+from ..solution import Solution
 from .call import General, Prepared
 
 
@@ -34,7 +34,6 @@ class Forward:
     prepared: Prepared
     found: Found
     data: Any
-    state: WarmStart
     general: General
 
 
@@ -59,9 +58,10 @@ class _Node(torch.autograd.Function):
         if place in prepared.tensors and is_read_in_place(values[place]):
             ctx.save_for_backward(values[place])
             ctx.values[place] = None
-            forward.data = forward.data._replace(A=NO_STACK)
+            forward.data = for_backward(forward.data, NO_STACK)
         else:
             ctx.save_for_backward(None)
+            forward.data = for_backward(forward.data, forward.data.A)
         return tuple(prepared.outputs(forward.found.answers))
 
     @staticmethod
@@ -74,15 +74,12 @@ class _Node(torch.autograd.Function):
             ctx.forward = ctx.values = None
 
         is_plain = not torch.is_grad_enabled() and is_plain_autograd()
-        if is_plain and all(given is None or has_memory(given) for given in cotangents):
-            A = (
-                forward.data.A
-                if matrix is None
-                else prepared.slots[prepared.in_place].array(matrix)
-            )
-            gradients, verdicts = prepared.gradients(
-                for_backward(forward.data, A), forward.found, _joined(prepared, cotangents), wanted
-            )
+        if is_plain and all(g is None or (type(g) is Tensor and has_memory(g)) for g in cotangents):
+            kept = forward.data
+            if matrix is not None:
+                kept = for_backward(kept, prepared.slots[prepared.in_place].array(matrix))
+            given = _joined(prepared, cotangents)
+            gradients, verdicts = prepared.gradients(kept, forward.found, given, wanted)
             if verdicts is None:
                 return None, *gradients
             if not (verdicts == records.LEFT).any():
@@ -125,8 +122,10 @@ def _in_general(
 ) -> list[Tensor | None]:
     """Solve again from the solution, by the general way, and differentiate that."""
     prepared, create_graph = forward.prepared, torch.is_grad_enabled()
+    answers = forward.found.answers
+    state = prepared.state(answers.x, answers.y, answers.z)
     nothing: Any = None
-    start = Solution(nothing, (), nothing, nothing, nothing, nothing, _state=forward.state)
+    start = Solution(nothing, (), nothing, nothing, nothing, nothing, _state=state)
     settings = vars(prepared.settings) | {"time_limit": None, "verbose": False}
     with torch.enable_grad():
         # An alias is a new node, so a tensor in two slots gets each slot's own gradient.

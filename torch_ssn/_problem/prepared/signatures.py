@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..._compiled import load
+from ..._core import has_memory
 from ..._solver import Settings, backend_for, default_backend
 from .call import Call, Prepared
 
@@ -36,7 +37,7 @@ def prepared_for(call: Call, settings: dict[str, Any]) -> Prepared | None:
     key: list[Any] = [call.form, call.options]
     for value in call.slots:
         kind = type(value)
-        if kind in _TENSORS and value.layout is torch.strided and not value.is_nested:
+        if kind in _TENSORS and has_memory(value):
             key.append((value.shape, value.dtype, value.device))
         elif kind in _NUMBERS or (kind is int and abs(value) < 2**63):
             key.append(kind)
