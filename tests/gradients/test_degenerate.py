@@ -11,6 +11,7 @@ from torch_ssn import atoms
 from torch_ssn import functional as F
 
 EYE = np.eye(2)
+CG = {"linear_solver": "cg"}
 
 
 def pinned_lasso(v, b=(0.5, 3.0), rows=EYE[:1], **settings):
@@ -68,7 +69,7 @@ def test_an_equality_on_a_bound(cost, settings):
     close(v.grad, [1])
 
 
-@pytest.mark.parametrize("settings", [{}, {"backend": "torch"}, {"method": "alpdsn"}])
+@pytest.mark.parametrize("settings", [{}, {"backend": "torch"}, {"method": "alpdsn"}, CG])
 @pytest.mark.parametrize("start", [None, "row"])
 def test_ties_that_cannot_let_go_together(start, settings):
     """x ≥ 0 and x₁ + x₂ ≤ 0 leave only 0, though the row alone may carry the whole force."""
@@ -78,6 +79,21 @@ def test_ties_that_cannot_let_go_together(start, settings):
     x = F.qp(EYE, c, row, upper=0.0, bounds=(0, None), warm_start=earlier, **settings).x
     x[0].backward()
     close(c.grad, [0, 0])
+
+
+def test_an_iterative_backward_warns_only_on_the_kink():
+    v = tensor([[0.0], [1.0], [-2.0]], grad=True)
+    with pytest.warns(ssn.SolverWarning, match="1 of 3 items.*more constraints and kinks"):
+        pinned_lasso(v, **CG).x.sum().backward()
+    close(v.grad[1:], [[1], [1]], 1e-4)
+
+
+def test_several_kinks_whose_sides_differ_warn():
+    """Along v, the pairs go to opposite sides, so not every choice of sides is a piece."""
+    v = tensor(0.0, grad=True)
+    x = pinned_lasso(v * tensor([1, -1]), (0.9, -0.8) * 2, np.kron(EYE, np.ones(2))).x
+    with pytest.warns(ssn.SolverWarning, match="more constraints and kinks"):
+        x[0].backward()
 
 
 def test_a_group_that_is_held_at_zero_warns():

@@ -54,14 +54,35 @@ def test_solved_and_right(case, size):
     close(ssn.solve(problem).x, answer, 3e-4)
 
 
+@pytest.mark.parametrize("size", [1e9, 1e11, 1e13])
 @pytest.mark.parametrize("method", ["auto", "alpdsn"])
 @pytest.mark.parametrize("case", CASES)
-def test_right_or_not_solved(case, method, request):
-    if (case, method) == ("linear, at least 1", "alpdsn"):
-        request.applymarker(pytest.mark.xfail(reason="only the median multiplier shows it"))
-    problem, answer = CASES[case](1e9)
-    found = ssn.solve(problem, method=method, max_iter=200, on_failure="ignore")
-    assert not found.solved or np.allclose(found.x, answer, atol=2e-2)
+def test_right_or_not_solved(case, method, size):
+    problem, answer = CASES[case](size)
+    found = ssn.solve(problem, method=method, max_iter=100, on_failure="ignore")
+    assert not found.solved or np.allclose(found.x, answer, atol=2e-3)
+
+
+HARMLESS = {
+    "equal costs": {"c": tensor([1e9] * 4)},
+    "a face of solutions": {"c": tensor([1, 1, 1, 2])},
+    "a forbidden entry": {"c": tensor([0, 0.3, 0.5, 1e13]), "Q": np.eye(4)},
+    "a faint ridge": {"c": COSTS, "Q": 1e-13 * np.eye(4)},
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "alpdsn"])
+@pytest.mark.parametrize("case", HARMLESS)
+def test_no_alarm_where_nothing_is_hidden(case, method):
+    rows = [ssn.Constraint(ONES, 1, 1)]
+    problem = ssn.Problem(4, constraints=rows, bounds=(0, None), **HARMLESS[case])
+    assert ssn.solve(problem, method=method).solved
+
+
+def test_only_the_item_that_is_adrift_fails():
+    problem, _ = on_simplex(tensor([[0], [1e13], [1e3]]), None, p=atoms.NegEntropy())
+    found = ssn.solve(problem, on_failure="ignore")
+    assert found.status.tolist() == [ssn.Status.SOLVED, ssn.Status.INACCURATE, ssn.Status.SOLVED]
 
 
 def test_gradient():

@@ -110,7 +110,9 @@ class _Site(Batched):
         w = site.w if site.shift is None else site.w + site.shift
         return (conditions(site.model, site.metric, w, site.pinned),)
 
-    def on_one_piece(self, varied: list[int], for_objective: bool = False) -> _Site:
+    def on_one_piece(
+        self, varied: list[int], for_objective: bool = False, reads_x: bool = True
+    ) -> _Site:
         """With a multiplier at which x has derivatives in the tensors `varied` of the model."""
         if self.model.g.curvature() is not None:  # there is only one
             return self
@@ -125,7 +127,7 @@ class _Site(Batched):
                 at = unpack(part.model, part.w)
                 perturbation = partial(part._perturbation, varied) if is_moved else None
                 system, shift = on_one_piece(
-                    part._system(len(at.x)), at, part.usable, perturbation, for_objective
+                    part._system(len(at.x)), at, part.usable, perturbation, for_objective, reads_x
                 )
                 found.append([*system.pinned, shift])
             if items is None:
@@ -247,10 +249,11 @@ class _Solution(torch.autograd.Function):
         setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
+        reads_x = any(pull is not None for pull in pulls)
         site = None
         if not setting.factors and any(own is not None for own in incoming):
             site = setting.site(x, y, z, status, residual, *theta)
-            site = site.on_one_piece(wanted, for_objective=incoming[3] is not None)
+            site = site.on_one_piece(wanted, incoming[3] is not None, reads_x)
         if incoming[3] is not None:
             point = (x, z) if site is None else site.shifted(x, z)
             direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))
@@ -277,7 +280,7 @@ class _Solution(torch.autograd.Function):
             if is_left is not True:
                 site, whole = site.select(is_left), whole[is_left]
             if setting.factors:
-                site = site.on_one_piece(wanted)
+                site = site.on_one_piece(wanted, reads_x=reads_x)
             for k, gradient in zip(wanted, site.gradients(wanted, whole)):
                 if is_left is not True and len(theta[k]) > 1:
                     gradient = torch.zeros_like(theta[k]).index_copy_(0, is_left, gradient)

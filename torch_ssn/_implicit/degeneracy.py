@@ -39,6 +39,7 @@ _TIGHT = 0.575  # 1e-9, the same in an exact solution, and the noise that breaks
 _RELEASED = 0.78  # 6e-13, the move that counts as letting go
 _HORIZON = -0.375  # 7e5, the longest ray
 _BISECTIONS = 48
+_ALIKE = 1e-4  # the relative difference of two derivatives that counts as none
 _PROBES = 3  # where an atom couples its entries, one probe may miss a tie
 
 Perturbation = Callable[[Sensitivity], Tensor]
@@ -95,21 +96,55 @@ def on_one_piece(
     usable: Tensor,
     perturbation: Perturbation | None,
     holds_ties: bool,
+    reads_x: bool,
 ) -> tuple[Sensitivity, Tensor]:
     """The system of a piece that meets the solution, and the change of w that leads there.
 
     `perturbation` is None if no input that places a constraint or a kink is varied. The objective
     needs `holds_ties`: exactly on a kink, autograd does not give it the slope of the free side.
+    Any multiplier gives it a subgradient, so a choice of piece is in doubt only if one `reads_x`.
     """
     shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
-    if system.is_iterative:  # a null vector would cost several times the gradient
-        return system, shift
     x_root, z_root = system.metric.roots()
     size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
-    system = _with_ties_held(system, size, holds_ties)
-    if perturbation is not None:
-        system = _at_vertex(system, at, size, usable, perturbation, unpack(system.model, shift))
-    return system, shift
+    system = _with_ties_held(system, size, holds_ties or system.is_iterative)
+    if perturbation is None:
+        return system, shift
+    if system.is_iterative:  # each pivot would cost several times the gradient
+        if reads_x:
+            is_mixed = usable & system.is_out_of_range(perturbation(system))
+            warn_of_degeneracy(int(is_mixed.sum()), len(size))
+        return system, shift
+
+    probe = _probe(system)
+    dy = system.null_multiplier(probe)
+    if dy is None or (jump := _jump(system, perturbation)) is None:
+        return system, shift
+    is_open = usable & jump.any(-1, keepdim=True)
+    vertex, pivots, is_in_doubt = _at_vertex(system, probe, dy, size, is_open, shift)
+    if is_in_doubt.any():
+        jump = _jump(vertex, perturbation)
+        is_in_doubt &= jump is not None and jump.any(-1, keepdim=True)
+    # The two ends of a segment are the two sides of any line through the data. Of more vertices,
+    # the one that was found may belong to neither side of the line that the caller has in mind.
+    is_open = (pivots > 1) & ~is_in_doubt
+    if reads_x and is_open.any():
+        opposite = _at_vertex(system, -probe, -dy, size, is_open, torch.zeros_like(shift))[0]
+        is_in_doubt |= is_open & _differ(vertex, opposite, perturbation)
+    warn_of_degeneracy(int(is_in_doubt.sum()), len(size))
+
+    # Just past the kinks that let go, the objective has the slopes of that piece.
+    change = unpack(system.model, shift)
+    for own, prox, old in zip((change.x, change.z), vertex.proxes(), (at.x, at.z)):
+        own.copy_(torch.where(pivots > 0, prox - old, 0.0))
+    return vertex, shift
+
+
+def _differ(first: Sensitivity, second: Sensitivity, perturbation: Perturbation) -> Tensor:
+    """Whether x follows the `perturbation` differently on the two pieces."""
+    one, other = (system.change_of_x(perturbation(system)) for system in (first, second))
+    rows = first.row_residual(perturbation(first)) / first.metric.roots()[1]
+    return norm(one - other) > _ALIKE * (norm(one) + norm(rows))
 
 
 def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitivity:
@@ -158,23 +193,18 @@ def _second_difference(system: Sensitivity, centre: Tensor | None, probe: Tensor
 
 
 def _at_vertex(
-    system: Sensitivity,
-    at: Iterate,
-    size: Tensor,
-    usable: Tensor,
-    perturbation: Perturbation,
-    change: Iterate,
-) -> Sensitivity:
-    """Items for which the `perturbation` is in J's range stay. The others write their `change`."""
-    probe = _probe(system)
-    dy = system.null_multiplier(probe)
-    if dy is None or (jump := _jump(system, perturbation)) is None:
-        return system
+    system: Sensitivity, probe: Tensor, dy: Tensor, size: Tensor, is_open: Tensor, shift: Tensor
+) -> tuple[Sensitivity, Tensor, Tensor]:
+    """The system there, each item's number of pivots, and the items that got stuck on the way.
 
+    The items that are open move along the null parts of `probe`, of which `dy` is the first. They
+    add their moves to `shift`.
+    """
     z_root = system.metric.roots()[1]
-    is_open = usable & jump.any(-1, keepdim=True)
+    change = unpack(system.model, shift)
+    is_open = is_open.clone()
     idle = torch.zeros_like(size)
-    has_moved = torch.zeros_like(is_open)
+    pivots = torch.zeros_like(size)
     for pivot in range(_MOST_PIVOTS + 1):
         dy = dy * (is_open * size / norm(dy * z_root)).nan_to_num_(0.0, 0.0)
         sign = _bounded_side(system, dy, size)
@@ -187,23 +217,15 @@ def _at_vertex(
         free = system.free_dimensions()
         system = system.moved(*system.held_moves(length * dy))
         change.y.addcmul_(length, dy)
-        has_moved |= is_open
+        pivots += is_open
         # On a curved edge, as of a group at 0, no later pivot frees anything.
         idle = torch.where(is_open & (system.free_dimensions() < free + 0.5), idle + 1, idle)
         is_open &= idle < _MOST_IDLE
-        dy = system.null_multiplier(probe)
-        if dy is None:
+        if (following := system.null_multiplier(probe)) is None:
             is_open.zero_()
             break
-
-    is_stuck = is_open | (idle == _MOST_IDLE)
-    if is_stuck.any() and (jump := _jump(system, perturbation)) is not None:
-        count = int((is_stuck & jump.any(-1, keepdim=True)).sum())
-        warn_of_degeneracy(count, len(size))
-    # Just past the kinks that let go, the objective has the slopes of that piece.
-    for own, prox, old in zip((change.x, change.z), system.proxes(), (at.x, at.z)):
-        own.copy_(torch.where(has_moved, prox - old, 0.0))
-    return system
+        dy = following
+    return system, pivots, is_open | (idle == _MOST_IDLE)
 
 
 def _probe(system: Sensitivity) -> Tensor:

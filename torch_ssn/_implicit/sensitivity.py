@@ -17,6 +17,7 @@ _MAX_REFINEMENTS = 20
 _SLACK = 3  # the error that an iterative solve may leave, over the point's
 _INVERSE_ITERATIONS = 4
 _SETTLED = 1e-3  # a refinement that changes the solution by more than this is not the last
+_OUTSIDE = 1e-3  # the least share of a right-hand side that counts as outside J's range
 _NULL = 1e-4  # a residual that a refinement changes by less than this lies outside J's range
 
 
@@ -67,16 +68,25 @@ class Sensitivity:
 
     def solve(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻¹ rhs."""
-        r = unpack(self.model, rhs)
-        lag = None if self.model.Q is None else self.jacobians.steps.x * r.x
-        d = self._refine(Vector(self.row_residual(rhs), lag, r.x, r.z), transposed=False)
+        d, miss = self._refine(self._change_of_F(rhs), transposed=False)
+        self._warn_of(miss)
         return torch.cat([d.x, d.y, d.z], -1)
+
+    def change_of_x(self, rhs: Tensor) -> Tensor:
+        """The part in x of `solve`, in the metric and without a warning."""
+        return self._refine(self._change_of_F(rhs), transposed=False)[0].x / self.metric.roots()[0]
+
+    def is_out_of_range(self, rhs: Tensor) -> Tensor:
+        """Whether `solve` has no solution, by a rough one. Dependent equalities do not count."""
+        miss = self._refine(self._change_of_F(rhs), transposed=False, rough=_OUTSIDE / 3)[1]
+        return miss > _OUTSIDE
 
     def solve_transposed(self, rhs: Tensor) -> Tensor:
         """(∂R/∂w)⁻ᵀ rhs."""
         r = unpack(self.model, rhs)
         lag = None if self.model.Q is None else torch.zeros_like(r.x)
-        d = self._refine(Vector(-r.y, lag, r.x, r.z), transposed=True)
+        d, miss = self._refine(Vector(-r.y, lag, r.x, r.z), transposed=True)
+        self._warn_of(miss)
         du, ds = self._prox_arguments(d)
         return torch.cat([du, -d.y, ds], -1)
 
@@ -140,6 +150,14 @@ class Sensitivity:
         )
         return D + G
 
+    def _change_of_F(self, rhs: Tensor) -> Vector:
+        r = unpack(self.model, rhs)
+        lag = None if self.model.Q is None else self.jacobians.steps.x * r.x
+        return Vector(self.row_residual(rhs), lag, r.x, r.z)
+
+    def _warn_of(self, miss: Tensor) -> None:
+        warn_of_ambiguity(int((miss > 100 * self.accuracy.clamp_min(1e-6)).sum()), len(miss))
+
     def _prox_arguments(self, d: Vector) -> tuple[Tensor, Tensor]:
         steps = self.jacobians.steps
         turn = self.model.K.adjoint(d.y)
@@ -154,8 +172,9 @@ class Sensitivity:
             self.model.K.forward(dX) - dZ, lag, (d.x - dX) / steps.x, (d.z - dZ) / steps.z
         )
 
-    def _refine(self, rhs: Vector, transposed: bool) -> Vector:
-        """J⁻¹rhs by generalised conjugate residuals, preconditioned with J + τ."""
+    def _refine(self, rhs: Vector, transposed: bool, rough: float = 0.0) -> tuple[Vector, Tensor]:
+        """J⁻¹rhs by generalised conjugate residuals, preconditioned with J + τ, and the relative
+        residual. An iterative solve stops once that is `rough`."""
         x_root, z_root = self.metric.roots()
         weights = Vector(
             1 / z_root, None if rhs.v is None else 1 / x_root, x_root, z_root
@@ -170,7 +189,7 @@ class Sensitivity:
         residual = (residual / scale).nan_to_num(0.0, 0.0, 0.0)
         first = size = norm(residual)
         rounding = 100 * torch.finfo(size.dtype).eps * first
-        target = least = (first * self.accuracy / 1000).maximum(rounding)
+        target = least = (first * (self.accuracy / 1000).clamp_min_(rough)).maximum(rounding)
         units = torch.cat([w.expand_as(part) for w, part in zip(weights, rhs.tensors())], -1)
         solution, active = torch.zeros_like(residual), size > 0
         history: list[tuple[Tensor, Tensor]] = []
@@ -204,10 +223,8 @@ class Sensitivity:
                 break
         if not transposed:
             size = size.minimum(self._beyond_equalities(residual))
-        is_inaccurate = size > 100 * first * self.accuracy.clamp_min(1e-6)
-        warn_of_ambiguity(int(is_inaccurate.sum()), len(size))
         # Multiplying by the scale also passes on an inf or a NaN that came in.
-        return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1))
+        return rhs.with_tensors((solution * scale).split_with_sizes(sizes, -1)), size / first
 
     def _beyond_equalities(self, residual: Tensor) -> Tensor:
         """The size of a weighed residual, but for a part r on equality rows with Kᵀr = 0.

@@ -15,7 +15,15 @@ from .model import Task
 from .outcome import Outcome
 from .resources import allowance_to_refine
 from .thresholds import FURTHER
-from .verify import ABOVE_DECIDING, cancellation, counted_share, gradient_error, judge
+from .verify import (
+    ABOVE_DECIDING,
+    cancellation,
+    counted_share,
+    gradient_error,
+    is_adrift,
+    judge,
+    may_be_faint,
+)
 
 _LEAST_ERROR = 10  # of a point, over its residual; each step that was needed adds one
 _ALLOWED = 100.0  # the error of a gradient, over tol
@@ -32,25 +40,51 @@ def refined_under_cancellation(
 ) -> Outcome:
     """`found`, with the items solved further in which cancelling forces hide an error.
 
-    One that stays far off is INACCURATE if the cancellation is certain. A small median multiplier
-    is not enough, since a linear program with many solutions has one too.
+    Those that are still far off, or may be for all that rounding shows, are INACCURATE.
     """
     finer = replace(goal.without(*CERTIFICATE_DRIVERS), cancelled=0.0)
     share = counted_share(task.model, goal, task.like.dtype)
     gain = share / counted_share(task.model, finer, task.like.dtype)
-    if gain <= _HARMLESS:
+    if share == 1:
         return found
-    is_hidden = (found.status == Status.SOLVED) & (found.residual > _HARMLESS * goal.tol / gain)
-    if not is_hidden.any():
+    is_solved = found.status == Status.SOLVED
+    is_hidden = is_solved & (found.residual > _HARMLESS * goal.tol / gain)
+    is_suspect = is_solved & may_be_faint(task.model, found.iterate)
+    if not (is_hidden | is_suspect).any():
         return found
     suspected, certain = cancellation(task.model, found.iterate)
     is_hidden &= share * suspected > ABOVE_DECIDING
+    suspects = (is_hidden | is_suspect)[:, 0].nonzero()[:, 0]
+    if not len(suspects):
+        return found
+
+    is_certain = share * certain > ABOVE_DECIDING
+    found = _solved_further(task, found, is_hidden, is_certain, finer, budget, solve)
+    has_failed = is_adrift(task.select(suspects).model, found.iterate.select(suspects), goal.tol)
+    status = found.status[suspects].masked_fill(has_failed, Status.INACCURATE)
+    status = found.status.index_copy(0, suspects, status)
+    return found.replace(status=status, statuses=frozenset(status[:, 0].tolist()))
+
+
+def _solved_further(
+    task: Task,
+    found: Outcome,
+    is_hidden: Tensor,
+    is_certain: Tensor,
+    finer: Goal,
+    budget: Budget,
+    solve: Callable[[int, Task, Goal], Outcome],
+) -> Outcome:
+    """An item that misses the `finer` goal is INACCURATE if its cancellation is certain.
+
+    A small median multiplier is not enough, since a linear program with many solutions has one too.
+    """
     items = is_hidden[:, 0].nonzero()[:, 0]
     if not len(items):
         return found
     part = task.select(items)
     residual = judge(part.model, part.like, found.iterate.select(items), None, None, finer).residual
-    is_open = residual[:, 0] > _HARMLESS * goal.tol
+    is_open = residual[:, 0] > _HARMLESS * finer.tol
     items = items[is_open]
     if not len(items):
         return found
@@ -60,13 +94,12 @@ def refined_under_cancellation(
         new = solve(len(FURTHER), task.select(items).replace(start=old.iterate), finer)
     is_better = (new.residual < old.residual) & (new.status < Status.INFEASIBLE)
     new = new.where(is_better, old).replace(iterations=old.iterations + new.iterations)
-    has_failed = (new.residual > _HARMLESS * goal.tol) & (share * certain[items] > ABOVE_DECIDING)
+    has_failed = (new.residual > _HARMLESS * finer.tol) & is_certain[items]
     new.status = old.status.masked_fill(has_failed, Status.INACCURATE)
     new.residual = new.residual.where(has_failed, new.residual.minimum(found.residual[items]))
     for factor in found.factors:
         factor.mark_stale((task.like > 0).index_copy_(0, items, is_better))
-    refined = found.updated(items, new)
-    return refined.replace(statuses=frozenset(refined.status[:, 0].tolist()))
+    return found.updated(items, new)
 
 
 def refined_near_kinks(

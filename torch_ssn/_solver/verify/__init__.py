@@ -1,6 +1,7 @@
 """What may be claimed of a point: optimality, certificates, and its distance to a kink."""
 
-from .cancellation import ABOVE_DECIDING, cancellation, counted_share
+from .cancellation import ABOVE_DECIDING, cancellation, counted_share, may_be_faint
+from .faces import is_adrift
 from .kinks import gradient_error
 from .optimality import judge, judge_bounds
 
@@ -9,6 +10,8 @@ __all__ = [
     "cancellation",
     "counted_share",
     "gradient_error",
+    "is_adrift",
     "judge",
     "judge_bounds",
+    "may_be_faint",
 ]

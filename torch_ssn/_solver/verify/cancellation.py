@@ -20,6 +20,7 @@ from ..model import Iterate, Model
 from ..scaling import Units, units_of
 
 ABOVE_DECIDING = 30.0  # the most that a force counts for, beside those that decide x
+FAINT = 1e-8  # beside cancelling forces, the size of those that the test may overlook
 _ATTAINABLE = 1000  # the relative error that a method can reach, in units of eps
 _PROBE = 1e-3  # the length of a probing step, over a typical entry
 
@@ -34,10 +35,7 @@ def counted_share(model: Model, goal: Goal, dtype: torch.dtype) -> float:
 def cancellation(model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
     """The largest force over `deciding_force`, and a lower bound that takes no median."""
     units = units_of(model, at.x[:, :1])
-    point = torch.cat([at.x, at.z], -1)
-    subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
-    length = norm(point / units.root) / point.shape[-1] ** 0.5
-    length = length.where(length > 0, units.primal.typical)
+    point, subgradient, length = _stacked(model, units, at)
     strongest = largest(subgradient * units.root).minimum(units.dual.most)
     held = _holding_forces(model, units, point, subgradient, length)
     weakest = _weakest(units, length)
@@ -47,6 +45,31 @@ def cancellation(model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
         for force in (_median(model, held), largest(held.nan_to_num(posinf=0.0)))
     )
     return strongest / median.fmin(weakest), strongest / greatest.fmin(weakest)
+
+
+def may_be_faint(model: Model, at: Iterate) -> Tensor:
+    """A cheap sign of faint forces: the data differ that much, or multipliers cancel all of c."""
+    units = units_of(model, at.x[:, :1])
+    is_faint = _weakest(units, units.primal.typical) < FAINT * units.dual.most
+    if model.c is None:
+        return is_faint
+    return is_faint | (largest(model.pull(at.y, at.x)) < FAINT * largest(model.c))
+
+
+def small_forces(model: Model, at: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+    """The median multiplier, the lesser of the other sizes in `deciding_force`, and its length."""
+    units = units_of(model, at.x[:, :1])
+    point, subgradient, length = _stacked(model, units, at)
+    held = _holding_forces(model, units, point, subgradient, length)
+    return _median(model, held), _weakest(units, length), length
+
+
+def _stacked(model: Model, units: Units, at: Iterate) -> tuple[Tensor, Tensor, Tensor]:
+    """(x, z), the subgradient there, and the size of a typical entry."""
+    point = torch.cat([at.x, at.z], -1)
+    subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
+    length = norm(point / units.root) / point.shape[-1] ** 0.5
+    return point, subgradient, length.where(length > 0, units.primal.typical)
 
 
 def deciding_force(
