@@ -37,6 +37,8 @@ from .._solver import (
     metric_at_solution,
     used_submatrix,
 )
+from ..atoms import Box
+from ..atoms._internal import leaves_of
 from .degeneracy import mark_degenerate, moves_kinks, on_one_piece
 from .doubts import warn_of_nearby_kink
 from .factors import from_factors
@@ -144,14 +146,19 @@ class _Site(Batched):
         places = [1 + k for k in varied]
         sizes = [tensors[k][0].numel() for k in places]
         noise = random_like(self.w[:1], sum(sizes))[0].split(sizes)
-        tangents = []
+        tangents = {}
         for k, own in zip(places, noise):
             size = tensors[k].nan_to_num(0, 0, 0).abs().mean()
-            tangents.append(
-                (size.where(size > 0, 1.0) * own).view_as(tensors[k][0]).expand_as(tensors[k])
-            )
+            own = (size.where(size > 0, 1.0) * own).view_as(tensors[k][0])
+            tangents[id(tensors[k])] = own.expand_as(tensors[k])
+        for box in (*leaves_of(site.model.p), *leaves_of(site.model.g)):
+            if isinstance(box, Box) and {id(box.lower), id(box.upper)} <= tangents.keys():
+                lower, upper = tangents[id(box.lower)], tangents[id(box.upper)]
+                if lower.shape == upper.shape:  # the sides of an equality move together
+                    tangents[id(box.upper)] = lower.where(box.lower == box.upper, upper)
+        moves = [tangents[id(tensors[k])] for k in places]
         with torch.no_grad():
-            return pushforward(site.conditions, tensors, places, tangents)[0]
+            return pushforward(site.conditions, tensors, places, moves)[0]
 
     def _system(self, count: int) -> Sensitivity:
         # Only `vmap` changes the batch after `on_one_piece`, by repeating it.

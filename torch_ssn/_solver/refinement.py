@@ -52,13 +52,13 @@ def refined_under_cancellation(
     is_suspect = is_solved & may_be_faint(task.model, found.iterate)
     if not (is_hidden | is_suspect).any():
         return found
-    suspected, certain = cancellation(task.model, found.iterate)
-    is_hidden &= share * suspected > ABOVE_DECIDING
+    harmful = ABOVE_DECIDING / share
+    is_hidden &= cancellation(task.model, found.iterate) > harmful
     suspects = (is_hidden | is_suspect)[:, 0].nonzero()[:, 0]
     if not len(suspects):
         return found
 
-    is_certain = share * certain > ABOVE_DECIDING
+    is_certain = cancellation(task.model, found.iterate, certain=True) > harmful
     found = _solved_further(task, found, is_hidden, is_certain, finer, budget, solve)
     has_failed = is_adrift(task.select(suspects).model, found.iterate.select(suspects), goal.tol)
     status = found.status[suspects].masked_fill(has_failed, Status.INACCURATE)

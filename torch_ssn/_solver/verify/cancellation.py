@@ -32,19 +32,16 @@ def counted_share(model: Model, goal: Goal, dtype: torch.dtype) -> float:
     return min(max(goal.cancelled, _ATTAINABLE * torch.finfo(dtype).eps / goal.tol), 1.0)
 
 
-def cancellation(model: Model, at: Iterate) -> tuple[Tensor, Tensor]:
-    """The largest force over `deciding_force`, and a lower bound that takes no median."""
+def cancellation(model: Model, at: Iterate, certain: bool = False) -> Tensor:
+    """The largest force over `deciding_force`, or a `certain` lower bound that takes no median."""
     units = units_of(model, at.x[:, :1])
     point, subgradient, length = _stacked(model, units, at)
     strongest = largest(subgradient * units.root).minimum(units.dual.most)
     held = _holding_forces(model, units, point, subgradient, length)
-    weakest = _weakest(units, length)
-    median, greatest = (
-        # Multipliers that vanish to rounding leave x free, and show no cancellation.
-        force.where(force > _ATTAINABLE * torch.finfo(held.dtype).eps * strongest, math.inf)
-        for force in (_median(model, held), largest(held.nan_to_num(posinf=0.0)))
-    )
-    return strongest / median.fmin(weakest), strongest / greatest.fmin(weakest)
+    force = largest(held.nan_to_num(posinf=0.0)) if certain else _median(model, held)
+    # Multipliers that vanish to rounding leave x free, and show no cancellation.
+    force = force.where(force > _ATTAINABLE * torch.finfo(held.dtype).eps * strongest, math.inf)
+    return strongest / force.fmin(_weakest(units, length))
 
 
 def may_be_faint(model: Model, at: Iterate) -> Tensor:
