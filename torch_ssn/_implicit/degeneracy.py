@@ -26,6 +26,7 @@ from .._solver import (
     Model,
     QuadraticProgram,
     row_blocks,
+    units_of,
 )
 from ..atoms._internal import leaves_of, parts_of
 from .doubts import warn_of_degeneracy
@@ -40,6 +41,7 @@ _RELEASED = 0.78  # 6e-13, the move that counts as letting go
 _HORIZON = -0.375  # 7e5, the longest ray
 _BISECTIONS = 48
 _ALIKE = 1e-4  # the relative difference of two derivatives that counts as none
+_ABOVE_LEAST = 100.0  # the most that the data count for, beside the least of them
 _PROBES = 3  # where an atom couples its entries, one probe may miss a tie
 
 Perturbation = Callable[[Sensitivity], Tensor]
@@ -105,8 +107,7 @@ def on_one_piece(
     Any multiplier gives it a subgradient, so a choice of piece is in doubt only if one `reads_x`.
     """
     shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
-    x_root, z_root = system.metric.roots()
-    size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
+    size = _size(system, at)
     system = _with_ties_held(system, size, holds_ties or system.is_iterative)
     if perturbation is None:
         return system, shift
@@ -138,6 +139,16 @@ def on_one_piece(
     for own, prox, old in zip((change.x, change.z), vertex.proxes(), (at.x, at.z)):
         own.copy_(torch.where(pivots > 0, prox - old, 0.0))
     return vertex, shift
+
+
+def _size(system: Sensitivity, at: Iterate) -> Tensor:
+    """Of the point, or of the data where it vanishes. Huge costs, as of a mask, do not count."""
+    x_root, z_root = system.metric.roots()
+    units = units_of(system.model, at.x[:, :1])
+    least = norm(units.primal.least * units.root[:, : at.x.shape[-1]] / x_root)
+    data_size = system.metric.data_size
+    data_size = torch.where(units.primal.known, data_size.minimum(_ABOVE_LEAST * least), data_size)
+    return torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(data_size)
 
 
 def _differ(first: Sensitivity, second: Sensitivity, perturbation: Perturbation) -> Tensor:

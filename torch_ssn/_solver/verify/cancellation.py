@@ -66,7 +66,8 @@ def _stacked(model: Model, units: Units, at: Iterate) -> tuple[Tensor, Tensor, T
     point = torch.cat([at.x, at.z], -1)
     subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
     length = norm(point / units.root) / point.shape[-1] ** 0.5
-    return point, subgradient, length.where(length > 0, units.primal.typical)
+    vanishes = length <= 100 * torch.finfo(length.dtype).eps * units.primal.typical
+    return point, subgradient, torch.where(vanishes, units.primal.typical, length)
 
 
 def deciding_force(
