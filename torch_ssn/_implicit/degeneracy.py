@@ -26,7 +26,6 @@ from .._solver import (
     Model,
     QuadraticProgram,
     row_blocks,
-    units_of,
 )
 from ..atoms._internal import leaves_of, parts_of
 from .doubts import warn_of_degeneracy
@@ -41,7 +40,6 @@ _RELEASED = 0.78  # 6e-13, the move that counts as letting go
 _HORIZON = -0.375  # 7e5, the longest ray
 _BISECTIONS = 48
 _ALIKE = 1e-4  # the relative difference of two derivatives that counts as none
-_ABOVE_LEAST = 100.0  # the most that the data count for, beside the least of them
 _PROBES = 3  # where an atom couples its entries, one probe may miss a tie
 
 Perturbation = Callable[[Sensitivity], Tensor]
@@ -107,7 +105,8 @@ def on_one_piece(
     Any multiplier gives it a subgradient, so a choice of piece is in doubt only if one `reads_x`.
     """
     shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
-    size = _size(system, at)
+    x_root, z_root = system.metric.roots()
+    size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
     system = _with_ties_held(system, size, holds_ties or system.is_iterative)
     if perturbation is None:
         return system, shift
@@ -141,16 +140,6 @@ def on_one_piece(
     return vertex, shift
 
 
-def _size(system: Sensitivity, at: Iterate) -> Tensor:
-    """Of the point, or of the data where it vanishes. Huge costs, as of a mask, do not count."""
-    x_root, z_root = system.metric.roots()
-    units = units_of(system.model, at.x[:, :1])
-    least = norm(units.primal.least * units.root[:, : at.x.shape[-1]] / x_root)
-    data_size = system.metric.data_size
-    data_size = torch.where(units.primal.known, data_size.minimum(_ABOVE_LEAST * least), data_size)
-    return torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(data_size)
-
-
 def _differ(first: Sensitivity, second: Sensitivity, perturbation: Perturbation) -> Tensor:
     """Whether x follows the `perturbation` differently on the two pieces."""
     one, other = (system.change_of_x(perturbation(system)) for system in (first, second))
@@ -168,7 +157,7 @@ def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitiv
     if any(leaf.costly for leaf in (*leaves_of(model.p), *leaves_of(model.g))):
         return system
     m, n = model.K.size
-    length = torch.finfo(size.dtype).eps ** _TIED * size / (m + n) ** 0.5
+    length = torch.finfo(size.dtype).eps ** _TIED / (m + n) ** 0.5 * size
     root = join(list(system.metric.roots()), (n, m))
     noises = random_like(size, _PROBES * (m + n)).chunk(_PROBES, -1)
     move = _second_difference(system, None, length * root * (noises[0] + noises[0].sign()))

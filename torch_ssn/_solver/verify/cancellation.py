@@ -56,18 +56,20 @@ def may_be_faint(model: Model, at: Iterate) -> Tensor:
 def small_forces(model: Model, at: Iterate) -> tuple[Tensor, Tensor, Tensor]:
     """The median multiplier, the lesser of the other sizes in `deciding_force`, and its length."""
     units = units_of(model, at.x[:, :1])
-    point, subgradient, length = _stacked(model, units, at)
+    rounding = 100 * torch.finfo(at.x.dtype).eps * units.primal.typical
+    point, subgradient, length = _stacked(model, units, at, rounding)
     held = _holding_forces(model, units, point, subgradient, length)
     return _median(model, held), _weakest(units, length), length
 
 
-def _stacked(model: Model, units: Units, at: Iterate) -> tuple[Tensor, Tensor, Tensor]:
-    """(x, z), the subgradient there, and the size of a typical entry."""
+def _stacked(
+    model: Model, units: Units, at: Iterate, rounding: Tensor | float = 0.0
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(x, z), the subgradient there, and a typical entry: of the data, if its own is `rounding`."""
     point = torch.cat([at.x, at.z], -1)
     subgradient = torch.cat([model.pull(at.y, at.x), -at.y], -1)
     length = norm(point / units.root) / point.shape[-1] ** 0.5
-    vanishes = length <= 100 * torch.finfo(length.dtype).eps * units.primal.typical
-    return point, subgradient, torch.where(vanishes, units.primal.typical, length)
+    return point, subgradient, length.where(length > rounding, units.primal.typical)
 
 
 def deciding_force(
