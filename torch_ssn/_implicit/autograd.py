@@ -39,7 +39,7 @@ from .._solver import (
 )
 from ..atoms import Box
 from ..atoms._internal import leaves_of
-from .degeneracy import mark_degenerate, moves_kinks, on_one_piece
+from .degeneracy import mark_degenerate, moves_kinks, on_one_piece, without_huge_costs
 from .doubts import warn_of_nearby_kink
 from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
@@ -82,7 +82,7 @@ class _Setting:
     ) -> _Site:
         def constants(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
-            metric = metric_at_solution(model, at)
+            metric = without_huge_costs(model, metric_at_solution(model, at), x[:, :1])
             steps = Steps.of(metric, x.new_ones(1, 1))
             return [*arguments_at(model, steps, at), *metric.tensors()]
 

@@ -23,9 +23,11 @@ from .._solver import (
     Dual,
     Iterate,
     KeptFactor,
+    Metric,
     Model,
     QuadraticProgram,
     row_blocks,
+    units_of,
 )
 from ..atoms._internal import leaves_of, parts_of
 from .doubts import warn_of_degeneracy
@@ -40,6 +42,7 @@ _RELEASED = 0.78  # 6e-13, the move that counts as letting go
 _HORIZON = -0.375  # 7e5, the longest ray
 _BISECTIONS = 48
 _ALIKE = 1e-4  # the relative difference of two derivatives that counts as none
+_ABOVE_LEAST = 100.0  # the most that the data count for, beside the least side or shift
 _PROBES = 3  # where an atom couples its entries, one probe may miss a tie
 
 Perturbation = Callable[[Sensitivity], Tensor]
@@ -88,6 +91,16 @@ def mark_degenerate(model: Model, factors: list[KeptFactor], at: Iterate, is_mov
             is_degenerate |= largest(null * is_inequality) > 1e-3 / factor.delta
         stale = factor.is_stale
         factor.is_stale = is_degenerate if stale is None else is_degenerate | stale
+
+
+def without_huge_costs(model: Model, metric: Metric, like: Tensor) -> Metric:
+    """Those of a mask must not make every entry of x look as if it lay on a kink."""
+    if model.c is None:
+        return metric
+    units = units_of(model, like)
+    least = units.primal.least * norm(units.root[:, : model.K.size[1]] * metric.x.rsqrt())
+    capped = metric.data_size.minimum(_ABOVE_LEAST * least)
+    return metric.replace(data_size=capped.where(units.primal.known, metric.data_size))
 
 
 def on_one_piece(

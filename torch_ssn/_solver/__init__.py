@@ -19,7 +19,7 @@ from .methods import DenseKernel
 from .model import Iterate, Model, Task, row_blocks
 from .outcome import Outcome
 from .resources import chunks, matrix_free_patience, mixing_for
-from .scaling import Metric, metric_at_solution
+from .scaling import Metric, metric_at_solution, units_of
 from .settings import SETTING_NAMES, Settings, check_keywords, default_backend, precision
 from .thresholds import SUBMATRIX_SHARE
 from .trace import TRACE_HEADER, StageRecord
@@ -65,5 +65,6 @@ __all__ = [
     "row_blocks",
     "shares_gram",
     "slopes_of",
+    "units_of",
     "used_submatrix",
 ]

@@ -254,12 +254,7 @@ def metric_for(model: Model, like: Tensor, at: Iterate | None = None) -> Metric:
 def metric_at_solution(model: Model, at: Iterate) -> Metric:
     """For derivatives, in which every entry counts, whatever its size beside the others."""
     metric = metric_for(model, torch.zeros_like(at.x[:, :1]), at)
-    metric = _lengthened(model, _fitted_to_curvature(model, metric, at), at)
-    # Huge costs, as of a mask, must not make every entry of x look as if it lay on a kink.
-    units = units_of(model, at.x[:, :1])
-    least = units.primal.least * norm(units.root[:, : at.x.shape[-1]] * metric.x.rsqrt())
-    most = (_SPREAD * least).where(units.primal.known, metric.data_size)
-    return metric.replace(data_size=metric.data_size.minimum(most))
+    return _lengthened(model, _fitted_to_curvature(model, metric, at), at)
 
 
 def _fitted_to_curvature(model: Model, metric: Metric, at: Iterate) -> Metric:
