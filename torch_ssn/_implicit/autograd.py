@@ -37,7 +37,9 @@ from .._solver import (
     metric_at_solution,
     used_submatrix,
 )
-from .degeneracy import mark_degenerate, moves_kinks, on_one_piece
+from ..atoms import Box
+from ..atoms._internal import leaves_of
+from .degeneracy import mark_degenerate, moves_kinks, on_one_piece, without_huge_costs
 from .doubts import warn_of_nearby_kink
 from .factors import from_factors
 from .sensitivity import Sensitivity, arguments_at, conditions, unpack
@@ -80,7 +82,7 @@ class _Setting:
     ) -> _Site:
         def constants(x: Tensor, y: Tensor, z: Tensor, *theta: Tensor) -> list[Tensor]:
             model, at = self.model.with_tensors(theta), Iterate(x, y, z)
-            metric = metric_at_solution(model, at)
+            metric = without_huge_costs(model, metric_at_solution(model, at), x[:, :1])
             steps = Steps.of(metric, x.new_ones(1, 1))
             return [*arguments_at(model, steps, at), *metric.tensors()]
 
@@ -110,7 +112,9 @@ class _Site(Batched):
         w = site.w if site.shift is None else site.w + site.shift
         return (conditions(site.model, site.metric, w, site.pinned),)
 
-    def on_one_piece(self, varied: list[int], for_objective: bool = False) -> _Site:
+    def on_one_piece(
+        self, varied: list[int], for_objective: bool = False, reads_x: bool = True
+    ) -> _Site:
         """With a multiplier at which x has derivatives in the tensors `varied` of the model."""
         if self.model.g.curvature() is not None:  # there is only one
             return self
@@ -125,7 +129,7 @@ class _Site(Batched):
                 at = unpack(part.model, part.w)
                 perturbation = partial(part._perturbation, varied) if is_moved else None
                 system, shift = on_one_piece(
-                    part._system(len(at.x)), at, part.usable, perturbation, for_objective
+                    part._system(len(at.x)), at, part.usable, perturbation, for_objective, reads_x
                 )
                 found.append([*system.pinned, shift])
             if items is None:
@@ -142,14 +146,19 @@ class _Site(Batched):
         places = [1 + k for k in varied]
         sizes = [tensors[k][0].numel() for k in places]
         noise = random_like(self.w[:1], sum(sizes))[0].split(sizes)
-        tangents = []
+        tangents = {}
         for k, own in zip(places, noise):
             size = tensors[k].nan_to_num(0, 0, 0).abs().mean()
-            tangents.append(
-                (size.where(size > 0, 1.0) * own).view_as(tensors[k][0]).expand_as(tensors[k])
-            )
+            own = (size.where(size > 0, 1.0) * own).view_as(tensors[k][0])
+            tangents[id(tensors[k])] = own.expand_as(tensors[k])
+        for box in (*leaves_of(site.model.p), *leaves_of(site.model.g)):
+            if isinstance(box, Box) and {id(box.lower), id(box.upper)} <= tangents.keys():
+                lower, upper = tangents[id(box.lower)], tangents[id(box.upper)]
+                if lower.shape == upper.shape:  # the sides of an equality move together
+                    tangents[id(box.upper)] = lower.where(box.lower == box.upper, upper)
+        moves = [tangents[id(tensors[k])] for k in places]
         with torch.no_grad():
-            return pushforward(site.conditions, tensors, places, tangents)[0]
+            return pushforward(site.conditions, tensors, places, moves)[0]
 
     def _system(self, count: int) -> Sensitivity:
         # Only `vmap` changes the batch after `on_one_piece`, by repeating it.
@@ -247,10 +256,11 @@ class _Solution(torch.autograd.Function):
         setting, (x, y, z, status, residual, *theta) = ctx.setting, ctx.saved_tensors
         wanted = [k for k, needed in enumerate(ctx.needs_input_grad[1 + _KNOWN :]) if needed]
         pulls, totals = list(incoming[:3]), [None] * len(theta)
+        reads_x = any(pull is not None for pull in pulls)
         site = None
         if not setting.factors and any(own is not None for own in incoming):
             site = setting.site(x, y, z, status, residual, *theta)
-            site = site.on_one_piece(wanted, for_objective=incoming[3] is not None)
+            site = site.on_one_piece(wanted, incoming[3] is not None, reads_x)
         if incoming[3] is not None:
             point = (x, z) if site is None else site.shifted(x, z)
             direct = AutogradNode(partial(_objective, setting.model), own=frozenset([1]))
@@ -277,7 +287,7 @@ class _Solution(torch.autograd.Function):
             if is_left is not True:
                 site, whole = site.select(is_left), whole[is_left]
             if setting.factors:
-                site = site.on_one_piece(wanted)
+                site = site.on_one_piece(wanted, reads_x=reads_x)
             for k, gradient in zip(wanted, site.gradients(wanted, whole)):
                 if is_left is not True and len(theta[k]) > 1:
                     gradient = torch.zeros_like(theta[k]).index_copy_(0, is_left, gradient)
