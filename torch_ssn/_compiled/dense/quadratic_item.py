@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..arrays import Matrix, Vector
 from ..jit import routine
-from ..products import BLOCK, add_terms, dot, dot_of_squares, fill, set_sum
+from ..products import BLOCK, add_terms, copy, dot, dot_of_squares, fill, set_sum
 from ..workspace import new_matrix, new_vector, padded
 from .cholesky import (
     factorise,
@@ -66,8 +66,9 @@ def factor_Q(Q: Matrix, q: Program) -> bool:
     trace = 0.0
     for i in range(n):
         trace += Q[i, i]
-        for j in range(i + 1):
-            q.Q[i, j] = q.Q[j, i] = 0.5 * (Q[i, j] + Q[j, i])
+        copy(q.Q[i], Q[i], n)  # in the order of memory
+        for j in range(i):
+            q.Q[i, j] = q.Q[j, i] = 0.5 * (Q[i, j] + q.Q[j, i])
     fill(q.delta, n, 0.0)
     if not factorise(q.root, q.Q, q.delta, n, _DEFINITE):
         for i in range(n):

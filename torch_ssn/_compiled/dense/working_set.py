@@ -18,6 +18,7 @@ from .inverse_factor import pack_factor
 from .records import INACTIVE, NEGATIVE, NOT_STORED, POSITIVE, TIED, Factors
 
 _LEAST_INTAKE = 24  # violators a round; or as many as are active, so that rounds stay few
+_BISECTIONS = 16
 _TIE = 100.0  # times its slack, the distance from a kink within which an entry lies on it
 
 
@@ -31,9 +32,9 @@ class Entries(NamedTuple):
     slack: Vector
     scale: Vector  # roughly; it only ranks the violators
     place: Indices  # among the members, or −1
-    # By member
     members: Indices
-    scores: Vector
+    violators: Indices
+    scores: Vector  # of those
 
 
 @routine
@@ -46,7 +47,8 @@ def new_entries(scratch: Vector, count: int, capacity: int) -> Entries:
     v = new_matrix(scratch, 7, count)
     place = new_indices(scratch, count)
     members = new_indices(scratch, capacity)
-    return Entries(v[0], v[1], v[2], v[3], v[4], v[5], place, members, v[6])
+    violators = new_indices(scratch, count + 1)
+    return Entries(v[0], v[1], v[2], v[3], v[4], v[5], place, members, violators, v[6])
 
 
 @routine
@@ -94,24 +96,41 @@ def is_crowded(e: Entries, p: Subproblem) -> bool:
 
 @routine
 def admit_violators(e: Entries, p: Subproblem) -> int:
-    """Make members of the worst violators outside. Returns how many there are."""
-    first = last = p.counts[SIZE]
-    end = min(first + max(_LEAST_INTAKE, p.counts[ORDER]), len(e.members))
-    least = 0.0 if first < end else math.inf
+    """Make members of about the worst violators outside. Returns how many it has taken.
+
+    Bisection finds the score that they exceed. Unlike sorting, it has no branches to mispredict.
+    """
+    count = 0
+    low = high = 0.0
     for i in range(len(e.place)):
         violation = max(-e.gradient[i] - e.right[i], e.gradient[i] + e.left[i])
         score = (violation - e.slack[i]) * e.scale[i]
-        if score > least and e.place[i] < 0:
-            last = min(last + 1, end)
-            place = last - 1
-            while place > first and e.scores[place - 1] < score:
-                e.scores[place] = e.scores[place - 1]
-                e.members[place] = e.members[place - 1]
-                place -= 1
-            e.scores[place] = score
-            e.members[place] = i
-            if last == end:
-                least = e.scores[end - 1]
+        e.violators[count] = i
+        e.scores[count] = score
+        count += (score > 0) & (e.place[i] < 0)
+        high = max(high, score)
+    first = last = p.counts[SIZE]
+    room = min(max(_LEAST_INTAKE, p.counts[ORDER]), len(e.members) - first)
+    for _ in range(_BISECTIONS if count > room else 0):
+        middle = 0.5 * (low + high)
+        above = 0
+        for k in range(count):
+            above += e.scores[k] > middle
+        if above > room:
+            low = middle
+        else:
+            high = middle
+            if 4 * above >= 3 * room:
+                low = middle
+                break
+    for k in range(count):
+        if e.scores[k] > high:
+            e.members[last] = e.violators[k]
+            last += 1
+    for k in range(count if low < high else 0):  # those that it has not told apart
+        if low < e.scores[k] <= high and last < first + room:
+            e.members[last] = e.violators[k]
+            last += 1
     _enrol(e, p, last)
     return last - first
 
