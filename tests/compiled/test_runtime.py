@@ -23,6 +23,7 @@ from torch_ssn import functional as F
 from torch_ssn._compiled import LEAST_SQUARES, jit, loading, records, threads
 from torch_ssn._compiled.dense import calls
 from torch_ssn._problem.prepared import signatures
+from torch_ssn._solver import kernels
 
 pytestmark = pytest.mark.backend("auto")
 ROOT = Path(__file__).parents[2]
@@ -52,12 +53,15 @@ def three_threads(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
 
 
+@pytest.mark.parametrize("pool", ["torch's", "our own"])
 @pytest.mark.parametrize("name", JOBS)
-def test_results_do_not_depend_on_the_threads(name, request):
+def test_results_do_not_depend_on_the_threads(name, pool, request, monkeypatch):
     alone, count = step(name), torch.get_num_threads
+    if pool == "our own":
+        monkeypatch.setattr(kernels, "openmp_team", lambda: None)
     request.getfixturevalue("three_threads")
     assert all(map(torch.equal, step(name), alone))
-    assert threads._pool.size >= 2 and count() == 1
+    assert count() == 1 and (pool == "torch's" or threads._pool.size >= 2)
 
 
 def test_calls_from_several_threads(three_threads, monkeypatch):
@@ -130,10 +134,10 @@ def test_a_long_kernel_stops_at_ctrl_c(long_call, monkeypatch):
 
 @pytest.mark.parametrize("cost", [None, 0.0], ids=["prepared", "planned"])
 def test_compilation_does_not_count_against_the_time_limit(cost, monkeypatch):
-    kernels, clock, delay = loading.load(LEAST_SQUARES), time.perf_counter, []
+    loaded, clock, delay = loading.load(LEAST_SQUARES), time.perf_counter, []
     monkeypatch.setattr(time, "perf_counter", lambda: clock() + sum(delay))
     monkeypatch.setattr(loading, "_loaded", {})
-    monkeypatch.setattr(loading, "_built", lambda _: delay.append(1000) or kernels)
+    monkeypatch.setattr(loading, "_built", lambda _: delay.append(1000) or loaded)
     monkeypatch.setattr(signatures, "cache", {})
     term = ssn.Term(ssn.atoms.SquaredL2(), *regression_data())
     solution = ssn.solve(ssn.Problem(6, p=ssn.atoms.L1(), terms=[term], c=cost), time_limit=100)

@@ -26,6 +26,7 @@ _UNWATCHED = 0.5  # seconds at the worst, for which the caller may ignore Ctrl-C
 _POLL = 0.05  # seconds; on Windows, no signal interrupts the wait for a lock
 
 _LINE, _LEAST_SCRATCH, _MOST_KEPT = 8, 1 << 14, 1 << 22  # entries of 8 bytes
+_MOST_SPARE = 2 * (os.cpu_count() or 1) + 8
 
 
 class Crew(NamedTuple):
@@ -33,26 +34,26 @@ class Crew(NamedTuple):
 
     threads: int
     deadline: float = math.inf  # on `time.perf_counter`
+    team: Callable[[], Any] = lambda: None  # finds a way to run on all of torch's own threads
 
 
-class _Scratch(threading.local):
-    memory = np.empty(0)
-
-
-_scratch = _Scratch()
+_spare: dict[int, np.ndarray] = {}  # scratch memory, by the thread in whose cache it may still be
 
 
 def _call(kernel: Callable[..., int], arguments: tuple) -> int:
-    """With this thread's scratch memory, which is kept so that it stays in the cache."""
-    memory = _scratch.memory if len(_scratch.memory) else _aligned(_LEAST_SCRATCH)
+    thread = threading.get_ident()
+    memory = _spare.pop(thread, None)
+    memory = _aligned(_LEAST_SCRATCH) if memory is None else memory
     memory[0] = _LINE
     result = kernel(*arguments, memory)
     if (needed := int(memory[0])) > len(memory):
         memory = _aligned(needed)
         memory[0] = _LINE
         result = kernel(*arguments, memory)
+    if len(_spare) >= _MOST_SPARE:  # most of those threads have ended
+        _spare.clear()
     if len(memory) <= _MOST_KEPT:
-        _scratch.memory = memory
+        _spare[thread] = memory
     return result
 
 
@@ -137,6 +138,9 @@ def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, c
     if threads == 1 and not is_watched:
         return _call(kernel, arguments)
 
+    if threads == crew.threads and not is_watched and (team := crew.team()):
+        return _on_team(team, threads, kernel, arguments)
+
     shares = [_Share(kernel, arguments) for _ in range(_pool.grow(threads - (not is_watched)))]
     total = 0
     try:
@@ -160,6 +164,22 @@ def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, c
             raise share.result
         total += share.result
     return total
+
+
+def _on_team(team: Any, threads: int, kernel: Callable[..., int], arguments: tuple) -> int:
+    results: list[int] = []
+    errors: list[BaseException] = []
+
+    def work() -> None:
+        try:
+            results.append(_call(kernel, arguments))
+        except BaseException as error:  # Ctrl-C too, which must not pass through C
+            errors.append(error)
+
+    team(work, threads)
+    if errors:
+        raise errors[0]
+    return sum(results)
 
 
 def _watch(share: _Share, deadline: float, control: np.ndarray) -> None:

@@ -61,6 +61,7 @@ from .inputs import (
     whole_numbers,
 )
 from .memory import check_fits
+from .openmp import openmp_team
 from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, collected_warnings, warn
 from .transforms import (
@@ -135,6 +136,7 @@ __all__ = [
     "moving_arguments",
     "nonzero",
     "norm",
+    "openmp_team",
     "optional_weights",
     "orthonormal_basis",
     "padded_nonzero",

@@ -13,7 +13,7 @@ from .forms import (
     slopes_of,
     used_submatrix,
 )
-from .kernels import KernelSizes, backend_for, gram_for, most_rounds, precompile, shares_gram
+from .kernels import KernelSizes, backend_for, crew, gram_for, most_rounds, precompile, shares_gram
 from .loop import minimize
 from .methods import DenseKernel
 from .model import Iterate, Model, Task, row_blocks
@@ -52,6 +52,7 @@ __all__ = [
     "backend_for",
     "check_keywords",
     "chunks",
+    "crew",
     "default_backend",
     "gram_for",
     "matrix_free_patience",

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from .._compiled import FAMILIES, LEAST_SQUARES, NO_STACK, why_unavailable
-from .._core import traits
+from .._compiled import FAMILIES, LEAST_SQUARES, NO_STACK, Crew, why_unavailable
+from .._core import openmp_team, traits
 from .settings import Settings
 from .thresholds import (
     KEPT_ENTRIES,
@@ -53,6 +54,10 @@ def backend_for(settings: Settings) -> str:
         return "torch"
     has_few_steps = settings.backend == "auto" and settings.max_iter < KERNEL_LEAST_STEPS
     return "torch" if has_few_steps else settings.backend
+
+
+def crew(deadline: float = math.inf) -> Crew:
+    return Crew(torch.get_num_threads(), deadline, openmp_team)
 
 
 def most_rounds(newton_steps_left: int) -> int:

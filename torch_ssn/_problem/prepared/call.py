@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import Crew, Found, records, solve
+from ..._compiled import Found, records, solve
 from ..._core import (
     MATRIX,
     SCALAR,
@@ -25,7 +25,7 @@ from ..._core import (
     host_array,
     lent_array,
 )
-from ..._solver import KernelSizes, Settings, most_rounds
+from ..._solver import KernelSizes, Settings, crew, most_rounds
 from ..problem import Problem
 from ..solution import Solution, WarmStart
 
@@ -164,8 +164,9 @@ class Prepared(ABC):
 
     def run(self, data: Any, start: tuple, for_gradient: bool, deadline: float) -> Found:
         request = records.Request(self.tol, self.most_active, self.most_rounds, *start)
-        crew = Crew(torch.get_num_threads(), deadline)
-        return solve(data, request, self.sizes.batch, self.room if for_gradient else None, crew)
+        return solve(
+            data, request, self.sizes.batch, self.room if for_gradient else None, crew(deadline)
+        )
 
     def state(self, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> WarmStart:
         if not self.sizes.rows:  # the general way has a row of zeros then

@@ -8,20 +8,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._compiled import (
     ABSENT,
     LEAST_SQUARES,
-    Crew,
     Found,
     centred,
     differentiate,
     records,
 )
 from ..._core import ENTRYWISE, MATRIX, SCALAR, centre
-from ..._solver import Settings, gram_for
+from ..._solver import Settings, crew, gram_for
 from ...atoms import L1, SquaredL2
 from ..problem import Problem, Term
 from ..solution import Solution
@@ -100,8 +98,7 @@ class Fit(Prepared):
     ) -> tuple[list[Tensor | None], np.ndarray | None]:
         names = {name for name, is_wanted in zip(_ROLES, wanted) if is_wanted}
         sums_A = "A" in names and self.slots[0].is_summed
-        crew = Crew(torch.get_num_threads())
-        own, count = differentiate(kept, found, given, names - {"A"} if sums_A else names, crew)
+        own, count = differentiate(kept, found, given, names - {"A"} if sums_A else names, crew())
         in_A = own.A
         if sums_A:
             in_A = sum_of_outer_products((found.answers.y, own.adjoint), (-own.b, found.answers.x))

@@ -7,12 +7,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, QUADRATIC, Crew, Found, differentiate, records
+from ..._compiled import ABSENT, QUADRATIC, Found, differentiate, records
 from ..._core import ENTRYWISE, MATRIX, Shape
-from ..._solver import Settings, shares_gram
+from ..._solver import Settings, crew, shares_gram
 from ..negligible_rows import negligible_share
 from ..problem import Constraint, Problem
 from ..solution import Solution
@@ -87,7 +86,7 @@ class Program(Prepared):
         blocks = range(_FIRST_BLOCK, len(wanted), 3)
         names = ["Q"] if wanted[0] and not self.slots[0].is_summed else []
         names += ["A" for k in blocks if wanted[k] and not self.slots[k].is_summed]
-        own, count = differentiate(kept, found, given, names, Crew(torch.get_num_threads()))
+        own, count = differentiate(kept, found, given, names, crew())
         x, y, m = found.answers.x, found.answers.y, self.sizes.rows
         arrays = [own.Q, own.c, own.lower[:, m:], own.upper[:, m:]]
         if wanted[0] and self.slots[0].is_summed:

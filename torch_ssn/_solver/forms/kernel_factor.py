@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, NO_VECTOR, Crew, Found, differentiate, for_backward, records
+from ..._compiled import ABSENT, NO_VECTOR, Found, differentiate, for_backward, records
 from ..._core import from_host, host_array
+from ..kernels import crew
 from .kept_factor import Adjoints, KeptFactor
 
 
@@ -33,8 +34,7 @@ class KernelFactor(KeptFactor):
             NO_VECTOR,
             NO_VECTOR,
         )
-        crew = Crew(torch.get_num_threads())
-        gradients, _ = differentiate(self.data, self.found, given, (), crew)
+        gradients, _ = differentiate(self.data, self.found, given, (), crew())
         verdict = gradients.verdict[:, None]
         is_left = verdict == records.LEFT
         in_x = in_w = np.where(is_left, 0.0, gradients.adjoint)

@@ -6,12 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._compiled import ABSENT, Crew, records, solve
+from ..._compiled import ABSENT, records, solve
 from ..._core import from_host, host_array
 from ..budget import Budget
 from ..forms import DenseLeastSquares, KeptFactor, KernelFactor, QuadraticProgram, present
 from ..goal import Goal
-from ..kernels import KernelSizes, gram_for, most_rounds, shares_gram
+from ..kernels import KernelSizes, crew, gram_for, most_rounds, shares_gram
 from ..model import Iterate, Task
 from .base import Method
 
@@ -44,8 +44,7 @@ class DenseKernel(Method):
             self._array(None if self.start is None else self.start.y),
         )
         room = self.sizes.room_for_factors() if self.goal.keeps_factors else None
-        crew = Crew(torch.get_num_threads(), self.budget.deadline)
-        found = solve(data, request, batch, room, crew)
+        found = solve(data, request, batch, room, crew(self.budget.deadline))
         if self.goal.keeps_factors:
             self.kept = [KernelFactor(data, found)]
 
