@@ -45,14 +45,19 @@ def _digest() -> str:
 _DIGEST = _digest()
 
 
-def routine(function: F) -> F:
+def routine(function: F, inline: str = "never") -> F:
     """A function that kernels call."""
-    options: dict[str, Any] = {"no_cpython_wrapper": True, **_COMMON}
+    options: dict[str, Any] = {"no_cpython_wrapper": True, "inline": inline, **_COMMON}
     dispatcher: Any = numba.njit(function, **options)
     template = dispatcher.get_call_template
     # Otherwise it is compiled again for each constant that it is called with.
     dispatcher.get_call_template = lambda args, kws: template((*map(types.unliteral, args),), kws)
     return cast(F, dispatcher)
+
+
+def inlined(function: F) -> F:
+    """A routine with one caller and many callees, which would otherwise all be optimised again."""
+    return routine(function, "always")
 
 
 def kernel(function: Callable[..., Any]) -> Any:

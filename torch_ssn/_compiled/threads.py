@@ -130,10 +130,12 @@ def run(kernel: Callable[..., int], arguments: tuple, count: int, work: float, c
     """
     control = np.zeros(CONTROL_SIZE, np.int64)
     arguments = (*arguments, int(_PER_GRAIN / work) + 1, control)
-    threads = min(crew.threads, count, int(count * work / _PER_THREAD)) or 1
     time_left = crew.deadline - time.perf_counter()
     if time_left <= 0:
         return 0
+    if count * work < _PER_THREAD:
+        return _call(kernel, arguments)
+    threads = min(crew.threads, count, int(count * work / _PER_THREAD))
     is_watched = count * work / _PER_SECOND > min(_UNWATCHED, time_left)
     if threads == 1 and not is_watched:
         return _call(kernel, arguments)

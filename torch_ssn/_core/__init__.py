@@ -66,6 +66,7 @@ from .rounding import full_precision
 from .status import SolverError, SolverWarning, Status, collected_warnings, warn
 from .transforms import (
     anywhere,
+    direct_apply,
     eager,
     has_memory,
     inspect,
@@ -105,6 +106,7 @@ __all__ = [
     "clip",
     "collected_warnings",
     "describe",
+    "direct_apply",
     "dot",
     "drop_checks",
     "eager",

@@ -125,3 +125,8 @@ def version_of(tensor: Tensor) -> int:
 def keeps_graph() -> bool:
     """In a backward pass, whether another may follow."""
     return torch._C._autograd._get_current_graph_task_keep_graph()
+
+
+def direct_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """`function.apply` without its search for transforms, for a caller that has ruled them out."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]

@@ -10,7 +10,7 @@ import math
 from typing import NamedTuple
 
 from ..arrays import Indices, Matrix, Stack, Vector
-from ..jit import kernel, routine
+from ..jit import inlined, kernel, routine
 from ..lanes import LANES, store, zeros
 from ..products import add_terms, copy, dot, fill, set_sum
 from ..references import reference
@@ -210,7 +210,7 @@ def _residual_and_objective(m: int, tol: float, f: _Fit, e: Entries) -> tuple[fl
     return max(residual, gap) if is_finite else math.inf, objective
 
 
-@routine
+@inlined
 def _solve(
     data: LeastSquaresData,
     request: Request,

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 
 from ..arrays import Indices, Matrix, Vector
-from ..jit import kernel, routine
+from ..jit import inlined, kernel, routine
 from ..lanes import LANES, load, store, zeros
 from ..products import BLOCK, copy, dot, dot_of_squares, fill
 from ..references import reference
@@ -120,7 +120,7 @@ def _price(A: Matrix, slack_factor: float, q: Program, e: Entries) -> None:
         e.slack[j] = noise * q.norms[j]
 
 
-@routine
+@inlined
 def _step(
     n: int, may_be_stale: bool, q: Program, e: Entries, p: Subproblem, control: Indices
 ) -> int:
@@ -147,7 +147,7 @@ def _step(
     return ending
 
 
-@routine
+@inlined
 def _solve(
     A: Matrix,
     request: Request,

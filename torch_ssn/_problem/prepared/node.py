@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._compiled import ABSENT, NO_STACK, NO_VECTOR, Found, for_backward, records
 from ..._core import (
+    direct_apply,
     eager,
     has_memory,
     host_array,
@@ -39,7 +40,7 @@ class Forward:
 
 def differentiable(forward: Forward, values: Sequence[Any]) -> tuple[Tensor, ...]:
     """`Prepared.outputs`, as functions of the values in the slots."""
-    return _Node.apply(forward, *values)
+    return _apply(forward, *values)
 
 
 class _Node(torch.autograd.Function):
@@ -95,6 +96,9 @@ class _Node(torch.autograd.Function):
         if matrix is not None:
             values = [matrix if k == prepared.in_place else v for k, v in enumerate(values)]
         return None, *_in_general(forward, values, cotangents, wanted)
+
+
+_apply = direct_apply(_Node)
 
 
 def _joined(prepared: Prepared, cotangents: Sequence[Tensor | None]) -> records.Cotangents:

@@ -46,6 +46,10 @@ class Program(Prepared):
         items: list[Shape] = [(n, n), (n,), (n,), (n,)]
         items += [item for m in self.heights for item in ((m, n), (m,), (m,))]
         super().__init__(slots, items, (sum(self.heights), n), settings, backend)
+        places = {0: "Q"} | dict.fromkeys(range(_FIRST_BLOCK, len(slots), 3), "A")
+        self.per_item_matrices = [
+            (k, name) for k, name in places.items() if not self.slots[k].is_summed
+        ]
         self.negligible = negligible_share(self.frame)
 
     @staticmethod
@@ -84,11 +88,12 @@ class Program(Prepared):
         self, kept: Any, found: Found, given: records.Cotangents, wanted: Sequence[bool]
     ) -> tuple[list[Tensor | None], np.ndarray | None]:
         blocks = range(_FIRST_BLOCK, len(wanted), 3)
-        names = ["Q"] if wanted[0] and not self.slots[0].is_summed else []
-        names += ["A" for k in blocks if wanted[k] and not self.slots[k].is_summed]
+        names = [name for k, name in self.per_item_matrices if wanted[k]]
         own, count = differentiate(kept, found, given, names, crew())
         x, y, m = found.answers.x, found.answers.y, self.sizes.rows
-        arrays = [own.Q, own.c, own.lower[:, m:], own.upper[:, m:]]
+        arrays: list[Any] = [own.Q, own.c, None, None]
+        if self.has_bounds:
+            arrays[2:] = own.lower[:, m:], own.upper[:, m:]
         if wanted[0] and self.slots[0].is_summed:
             half = sum_of_outer_products((own.c - own.adjoint, x))  # twice (½ωx − u)xᵀ
             arrays[0] = (half + half.T) / 4
