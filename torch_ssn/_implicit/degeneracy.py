@@ -121,9 +121,7 @@ def on_one_piece(
     shift = at.x.new_zeros(len(at.x), sum(v.shape[-1] for v in at.tensors()))
     x_root, z_root = system.metric.roots()
     size = torch.hypot(norm(at.x / x_root), norm(at.y * z_root)).maximum(system.metric.data_size)
-    system = _with_ties_held(
-        system, _size_for_ties(system, at, size), holds_ties or system.is_iterative
-    )
+    system = _with_ties_held(system, at, size, holds_ties or system.is_iterative)
     if perturbation is None:
         return system, shift
     if system.is_iterative:  # each pivot would cost several times the gradient
@@ -174,7 +172,7 @@ def _size_for_ties(system: Sensitivity, at: Iterate, size: Tensor) -> Tensor:
     return torch.where(own > 0, size.minimum(_ABOVE_X * own), size)
 
 
-def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitivity:
+def _with_ties_held(system: Sensitivity, at: Iterate, size: Tensor, always: bool) -> Sensitivity:
     """With the entries that are about to leave a kink held, `always` or if they are dependent.
 
     The mean of the subgradients on both sides of an edge lies inside the subdifferential, and it
@@ -184,13 +182,15 @@ def _with_ties_held(system: Sensitivity, size: Tensor, always: bool) -> Sensitiv
     if any(leaf.costly for leaf in (*leaves_of(model.p), *leaves_of(model.g))):
         return system
     m, n = model.K.size
-    length = torch.finfo(size.dtype).eps ** _TIED / (m + n) ** 0.5 * size
+    share = torch.finfo(size.dtype).eps ** _TIED / (m + n) ** 0.5
     root = join(list(system.metric.roots()), (n, m))
     noises = random_like(size, _PROBES * (m + n)).chunk(_PROBES, -1)
-    move = _second_difference(system, None, length * root * (noises[0] + noises[0].sign()))
-    is_tied = largest(move / root) > length / 100
-    if not is_tied.any():
-        return system
+    for is_screening in (True, False):  # most points have no tie even within the longer reach
+        length = share * (size if is_screening else _size_for_ties(system, at, size))
+        move = _second_difference(system, None, length * root * (noises[0] + noises[0].sign()))
+        is_tied = largest(move / root) > length / 100
+        if not is_tied.any():
+            return system
     for noise in noises[1:]:
         length = length / 2
         move += _second_difference(system, move, length * root * (noise + noise.sign()))
