@@ -325,7 +325,9 @@ def verdicts(seed):
     return found
 
 
-@pytest.mark.parametrize("seed", [*range(80), 110, 111, 118, 1594, 1699, 1802, 1942, 3404, 3508])
+@pytest.mark.parametrize(
+    "seed", [*range(80), 110, 111, 118, 1594, 1699, 1802, 1942, 3404, 3508, 9218]
+)
 def test_program(seed):
     found = verdicts(seed)
     assert not any(v.startswith(("WRONG", "unsolved")) for v in found), f"{Program(seed)}: {found}"

@@ -113,14 +113,17 @@ def _is_independent(A: Matrix, j: int, active: Indices, order: int, s: _System) 
 
 
 @routine
-def _has_several_kinks(A: Matrix, states: Indices, active: Indices, order: int, s: _System) -> bool:
-    """Whether two or more tied entries are independent of the active ones."""
-    kinks = 0
+def _has_doubtful_kink(A: Matrix, states: Indices, active: Indices, order: int, s: _System) -> bool:
+    """Whether one of several tied entries is independent of the active ones.
+
+    The factor lets it go. But the others may block that, or hold it through other multipliers.
+    """
+    ties = 0
     for j in range(len(states)):
+        ties += states[j] == TIED
+    for j in range(len(states) if ties > 1 else 0):  # noqa: SIM110  Numba has no generators
         if states[j] == TIED and _is_independent(A, j, active, order, s):
-            kinks += 1
-            if kinks > 1:
-                return True
+            return True
     return False
 
 
@@ -181,8 +184,8 @@ def differentiate_quadratic(
             unpacked = own(item, len(kept.roots))
             unpack_root(root, kept.roots[unpacked][n:], n)
         unpack_factor(s.factor, kept.pool[kept.starts[item] :], order)
-        if _has_several_kinks(A, kept.states[item], active, order, s):
-            continue  # they may be unable to let go together, which the general way finds out
+        if _has_doubtful_kink(A, kept.states[item], active, order, s):
+            continue  # the general way searches for a piece
         read_row(s.residual, given.x, item, n)
         read_row(s.cotangent, given.multipliers, item, m)
         is_finite = dot(s.cotangent, s.cotangent, m) < math.inf
